@@ -1,0 +1,66 @@
+"""The `flywheel` command: arguments, messages and exit codes.
+
+A command's module has `add_arguments(parser)` and `run(args) -> int`. It imports heavy libraries inside `run`,
+so that `--help` answers at once.
+"""
+
+import argparse
+import importlib
+import sys
+import traceback
+from collections.abc import Sequence
+
+from flywheel_spark import __version__
+from flywheel_spark.cli.console import BAD_INPUT, FAILURE, INTERRUPTED, say
+from flywheel_spark.errors import InputError
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "demo": "simulate an experiment, analyse it, and show the estimates beside the truth",
+    "analyze": "estimate what launching one experiment's treatments would do",
+    "daily": "report on every running experiment, reading only the latest days of the log",
+    "validate": "check a configuration and its tables' columns, without scanning them",
+    "aa": "test the method on your own log, by splitting users at random",
+    "plan": "find the detectable effect by traffic share and days",
+    "simulate": "write a synthetic log with a known true effect",
+    "study": "compare the estimators over many simulated experiments",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command in this process and return its exit code. A Spark session stays alive."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        return int(args.run(args))
+    except InputError as error:
+        say(f"flywheel: {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("flywheel: interrupted.")
+        return INTERRUPTED
+    except Exception:
+        say(f"{traceback.format_exc()}flywheel: unexpected failure.")
+        return FAILURE
+    finally:
+        sys.stdout.flush()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="flywheel",
+        description="A/B tests of sharing features, corrected for resharing. Start with: flywheel demo",
+        epilog="Exit codes: 0 done; 1 unexpected failure; 2 bad usage or input; 3 a check failed under --strict.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"flywheel {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        module = importlib.import_module(f"{__name__}.{name}")
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser

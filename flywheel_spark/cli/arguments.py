@@ -1,0 +1,66 @@
+"""Arguments that several commands share."""
+
+import argparse
+import datetime as dt
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from flywheel_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from flywheel_spark.config import Config, Experiment
+
+
+def day(text: str) -> dt.date:
+    try:
+        return dt.date.fromisoformat(text.strip())
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a day; write it as 2026-11-01") from None
+
+
+def whole_number(lowest: int, highest: int | None = None) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.replace("_", "").isdecimal() or int(text) < lowest or int(text) > (highest or int(text)):
+            bounds = f"from {lowest} to {highest:,}" if highest else f"of at least {lowest}"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number {bounds}")
+        return int(text)
+
+    return parse
+
+
+def add_engine(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--engine",
+        choices=("spark", "sail"),
+        default="spark",
+        help="the local engine (default: spark); an existing session or spark-submit's master wins",
+    )
+
+
+def add_strict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--strict", action="store_true", help="exit with 3 when a check fails")
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a TOML configuration; the flags below override it")
+    parser.add_argument("--experiment", metavar="ID", help="which experiment, when there are several")
+    parser.add_argument("--events", metavar="PATH", help="the attribution log: a file, folder or glob")
+    parser.add_argument("--assignments", metavar="PATH", help="the table of users and their arms")
+    parser.add_argument("--start", type=day, metavar="DAY", help="the window's first day")
+    parser.add_argument("--end", type=day, metavar="DAY", help="the window's last day, included")
+    add_engine(parser)
+
+
+def settings(args: argparse.Namespace, *, need_assignments: bool = True) -> "tuple[Config, Experiment]":
+    """The configuration and its experiment, with the flags of `add_inputs` laid over them."""
+    from flywheel_spark.config import Config, revised
+    from flywheel_spark.config_file import absolute, load
+
+    config = load(args.config) if args.config else Config()
+    for name in ("events", "assignments"):
+        if path := getattr(args, name):
+            config = revised(config, **{name: revised(getattr(config, name), path=absolute(path), table=None)})
+    for name in ("events", "assignments") if need_assignments else ("events",):
+        if not getattr(config, name).located:
+            raise InputError(f"There is no {name} table. Pass --{name}, or set path or table under [{name}].")
+    return config, config.experiment(args.experiment, start=args.start, end=args.end)

@@ -1,0 +1,259 @@
+"""Typed, validated settings. docs/configuration.md describes each key."""
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from flywheel_spark import limits
+from flywheel_spark.errors import InputError, quoted, suggestion
+
+EVENT_COLUMNS = (
+    "sender_id",
+    "receiver_id",
+    "sender_origin",
+    "parent_event_id",
+    "depth",
+    "event_id",
+    "event_time",
+    "content_id",
+)
+ASSIGNMENT_COLUMNS = ("user_id", "arm", "z", "v", "experiment_id", "assigned_at")
+BUILT_IN_METRICS = ("share_views", "reactivation")
+
+
+def name_key(name: str) -> str:
+    """What column names and keys are matched by: case is ignored, and a space or hyphen is an underscore."""
+    return re.sub(r"[\s\-]+", "_", name.replace("\ufeff", "").strip()).lower()
+
+
+def label_key(label: str) -> str:
+    """What labels are matched by: case and surrounding spaces are ignored."""
+    return label.strip().lower()
+
+
+def _as_label(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float | dt.date) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _as_day(value: Any) -> Any:
+    if isinstance(value, int):  # pydantic would take 20261101 for seconds since 1970
+        raise ValueError("write a day as 2026-11-01")
+    return value
+
+
+Label = Annotated[str, BeforeValidator(_as_label)]
+Labels = Annotated[tuple[Label, ...], BeforeValidator(_as_list)]
+Day = Annotated[dt.date, BeforeValidator(_as_day), Field(ge=dt.date(1900, 1, 1), le=dt.date(9000, 1, 1))]
+
+
+def _refuse_unknown(keys: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            hint = suggestion(key, known) or f" The keys are {', '.join(known)}."
+            raise ValueError(f"unknown key {quoted([key])}.{hint}")
+
+
+def _refuse_twins(names: Iterable[str], what: str) -> None:
+    seen = set()
+    for name in names:
+        if label_key(name) in seen:
+            raise ValueError(f"{what} {quoted([name])} is given twice; keep one")
+        seen.add(label_key(name))
+
+
+def _our_names(mapping: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
+    _refuse_twins(map(name_key, mapping), "the key")
+    loose = {name_key(key): value for key, value in mapping.items()}
+    _refuse_unknown(loose, known)
+    return loose
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        return _our_names(given, cls.model_fields) if isinstance(given, dict) else given
+
+
+class Source(_Settings):
+    """Where a table is and how it is written. A table given as a DataFrame has neither `path` nor `table`."""
+
+    path: str | None = None
+    table: str | None = None
+    format: str | None = None
+    options: dict[str, Label] = {}
+    columns: dict[str, str] = {}
+    encoding: str | None = None
+    delimiter: Literal[",", ";", "\t", "|", " ", "\x01", ":", "^", "~"] | None = None
+    decimal: Literal[".", ","] | None = None
+    null_values: Labels = ()
+    time_format: str | None = None
+    max_invalid_fraction: float = Field(0.01, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_place(self) -> "Source":
+        if self.path is not None and self.table is not None:
+            raise ValueError("both path and table are set; keep one")
+        return self
+
+    @property
+    def located(self) -> bool:
+        return bool(self.path or self.table)
+
+
+class Origins(_Settings):
+    """A team's own words for the two values of `sender_origin`."""
+
+    discovery: Labels = ()
+    share: Labels = ()
+
+    @model_validator(mode="after")
+    def _one_meaning(self) -> "Origins":
+        _refuse_twins([*self.discovery, *self.share], "the origin")
+        return self
+
+
+class EventsSource(Source):
+    date_column: str | None = None
+    dedupe: bool = True
+    infer_origin: bool = False
+    lookback_days: int = Field(30, ge=1, le=36_500)
+    origins: Origins = Origins()
+    no_parent: Labels | None = None
+    no_sender: Labels | None = None
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
+        return _our_names(columns, EVENT_COLUMNS)
+
+
+class AssignmentsSource(Source):
+    arms: dict[str, Labels] = {}
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
+        return _our_names(columns, ASSIGNMENT_COLUMNS)
+
+    @field_validator("arms")
+    @classmethod
+    def _one_meaning(cls, arms: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+        _refuse_twins([label for labels in arms.values() for label in labels], "the label")
+        return arms
+
+
+class Metric(_Settings):
+    column: str
+
+
+class Experiment(_Settings):
+    id: Label | None = Field(min_length=1, max_length=120)
+    """None only for an analysis without a configured experiment; the assignments must then hold just one."""
+    start: Day | None = None
+    end: Day | None = None
+    control: Label = "control"
+    holdout: Label = "holdout"
+    split: dict[str, Annotated[float, Field(gt=0)]] | None = None
+    population: int | None = Field(None, gt=0)
+    segments: Labels = Field((), max_length=limits.MAX_SEGMENTS)
+    pre_period_days: int = Field(0, ge=0, le=3650)
+    planned_days: int = Field(28, ge=1)
+    planned_users: int | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Experiment":
+        if self.start and self.end and self.end < self.start:
+            raise ValueError(f"end {self.end} is before start {self.start}; swap or correct them")
+        if label_key(self.control) == label_key(self.holdout):
+            raise ValueError(f"control and holdout are both {quoted([self.control])}; name another holdout")
+        _refuse_twins(map(name_key, self.segments), "the segment")
+        _refuse_twins(self.split or (), "the arm")
+        return self
+
+
+class Config(_Settings):
+    version: Literal[1] = 1
+    timezone: str = "UTC"
+    alpha: float = Field(0.05, gt=0, le=0.5)
+    output: str = "reports"
+    state: str = "state"
+    late_days: int = Field(2, ge=0, le=366)
+    events: EventsSource = EventsSource()
+    assignments: AssignmentsSource = AssignmentsSource()
+    metrics: dict[str, Metric] = Field({}, max_length=limits.MAX_METRICS)
+    experiments: tuple[Experiment, ...] = Field((), max_length=limits.MAX_EXPERIMENTS)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        if name == "UTC":
+            return name
+        zones = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime", "Factory"}}
+        if name.lower() not in zones:
+            raise ValueError(f"unknown time zone {quoted([name])}; use an IANA name such as 'Asia/Shanghai'")
+        return zones[name.lower()]
+
+    @field_validator("metrics")
+    @classmethod
+    def _own_names(cls, metrics: dict[str, Metric]) -> dict[str, Metric]:
+        _refuse_twins(metrics, "the metric")
+        for name in metrics:
+            if label_key(name) in BUILT_IN_METRICS:
+                raise ValueError(f"{quoted([name])} is a built-in metric; choose another name")
+        return metrics
+
+    @field_validator("experiments")
+    @classmethod
+    def _distinct_ids(cls, experiments: tuple[Experiment, ...]) -> tuple[Experiment, ...]:
+        _refuse_twins((str(experiment.id) for experiment in experiments), "the experiment id")
+        return experiments
+
+    def experiment(self, wanted: str | None, **overrides: Any) -> Experiment:
+        """The experiment with this id, or the only one. Overrides that are not None replace its settings."""
+        ids = [experiment.id for experiment in self.experiments]
+        found = [one for one in self.experiments if wanted is None or label_key(str(one.id)) == label_key(wanted)]
+        if len(found) > 1:
+            raise InputError(f"The configuration has several experiments: {quoted(ids)}. Pass --experiment.")
+        if ids and not found:
+            raise InputError(f"No experiment {quoted([wanted])} is configured. Choose one of {quoted(ids)}.")
+        given = found[0].model_dump() if found else {"id": wanted}
+        return validated(Experiment, given | {key: value for key, value in overrides.items() if value is not None})
+
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+
+def validated(kind: type[Settings], given: Mapping[str, Any], where: str = "") -> Settings:
+    """These settings, or an InputError that names the first faulty key."""
+    try:
+        return kind.model_validate(dict(given))
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
+        if error["type"] == "value_error":
+            cause = error["msg"].removeprefix("Value error, ")
+        elif error["type"] == "missing":
+            cause = "this key is needed; add it"
+        else:
+            found = "" if error["type"] == "too_long" else f"; found {quoted([error['input']])}"
+            cause = error["msg"][0].lower() + error["msg"][1:] + found
+        message = ": ".join(part for part in (where, key, cause) if part)
+        raise InputError(message if message[-1] in ".?" else f"{message}.") from None
+
+
+def revised(settings: Settings, **changes: Any) -> Settings:
+    return validated(type(settings), settings.model_dump() | changes)

@@ -1,0 +1,80 @@
+"""Local engines: quiet, on loopback, and sized for this machine."""
+
+import atexit
+import os
+import shlex
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from flywheel_spark.engine.java import java_home
+from flywheel_spark.errors import InputError
+
+_LOOPBACK = "127.0.0.1"
+_GIB = 2**30
+
+_SILENT_LOG = "status = off\nrootLogger.level = off\n"
+"""A failure reaches Python as an exception, so Spark's own log would only repeat it."""
+
+
+def start_spark() -> SparkSession:
+    scratch = Path(tempfile.mkdtemp(prefix="flywheel-"))
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    if home := java_home(pyspark.__version__, scratch):
+        os.environ["JAVA_HOME"] = home
+    os.environ.setdefault("SPARK_LOCAL_IP", _LOOPBACK)
+    log = scratch / "log4j2.properties"
+    log.write_text(_SILENT_LOG)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    settings = {
+        "spark.master": f"local[{cores}]",
+        "spark.app.name": "flywheel",
+        "spark.driver.host": _LOOPBACK,
+        "spark.driver.bindAddress": _LOOPBACK,
+        "spark.driver.memory": f"{min(max(_memory() // 3 // _GIB, 1), 4 * cores)}g",
+        "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC -Dlog4j2.configurationFile={log.as_uri()}",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(4 * cores),
+        "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri(),
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+    }
+    given = shlex.split(os.environ.get("PYSPARK_SUBMIT_ARGS", ""))
+    if any(word.startswith("--master") for word in given):
+        return SparkSession.builder.getOrCreate()
+    return SparkSession.builder.config(map=dict(settings)).getOrCreate()
+
+
+def start_sail() -> SparkSession:
+    try:
+        from pysail.spark import SparkConnectServer
+    except ImportError:
+        raise InputError("The Sail engine is not installed. Install this package's 'sail' extra.") from None
+    if tuple(int(part) for part in pyspark.__version__.split(".")[:2]) >= (4, 3):
+        raise InputError(
+            f"Sail does not work with PySpark {pyspark.__version__}. Install this package's 'sail' extra, "
+            "which chooses a PySpark that it works with."
+        )
+    os.environ.setdefault("RUST_LOG", "off")
+    server = SparkConnectServer(ip=_LOOPBACK, port=0)
+    server.start(background=True)
+    spark = SparkSession.builder.remote(f"sc://{_LOOPBACK}:{server.listening_address[1]}").getOrCreate()
+    spark.conf.set("spark.sql.session.timeZone", "UTC")
+    atexit.register(server.stop)
+    atexit.register(spark.stop)
+    return spark
+
+
+def _memory() -> int:
+    """Bytes of memory: the machine's, or a container's limit where that is lower."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=6 * _GIB)

@@ -1,0 +1,43 @@
+"""Windows of whole days. Inside Spark a day is its number since 1970-01-01."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+_EPOCH = dt.date(1970, 1, 1)
+
+
+def day_number(day: dt.date) -> int:
+    return (day - _EPOCH).days
+
+
+def day_date(number: int) -> dt.date:
+    return _EPOCH + dt.timedelta(days=number)
+
+
+@dataclass(frozen=True)
+class Window:
+    """The day numbers `first` to `last`, both included. None leaves that side open."""
+
+    first: int | None = None
+    last: int | None = None
+
+    @classmethod
+    def between(cls, start: dt.date | None, end: dt.date | None) -> "Window":
+        return cls(day_number(start) if start else None, day_number(end) if end else None)
+
+    @property
+    def bounded(self) -> bool:
+        return self.first is not None or self.last is not None
+
+    def __contains__(self, day: int) -> bool:
+        return (self.first is None or self.first <= day) and (self.last is None or day <= self.last)
+
+    def widened(self, before: int, after: int) -> "Window":
+        return Window(
+            None if self.first is None else self.first - before, None if self.last is None else self.last + after
+        )
+
+    def __str__(self) -> str:
+        first = "the log's start" if self.first is None else day_date(self.first)
+        last = "the log's end" if self.last is None else day_date(self.last)
+        return f"{first} to {last}"
