@@ -1,0 +1,70 @@
+"""Numbers as text. A number that is not zero is never shown as zero, since its sign may decide a launch."""
+
+import math
+from typing import TypeGuard
+
+MISSING = "n/a"
+_SMALLEST_P = 1e-300
+
+
+def known(value: float | None) -> TypeGuard[float]:
+    return value is not None and math.isfinite(value)
+
+
+def number(value: float | None, signed: bool = False) -> str:
+    """Three significant digits, or a whole number from 100 up."""
+    if not known(value):
+        return MISSING
+    if value == 0:
+        return "0"
+    sign, size = "+" if signed else "", abs(value)
+    if not 1e-4 <= size < 1e9:
+        return f"{value:{sign}.2e}"
+    decimals = max(0, 2 - math.floor(math.log10(float(f"{size:.2e}"))))
+    return f"{value:{sign},.{decimals}f}"
+
+
+def change(value: float | None) -> str:
+    return number(value, signed=True)
+
+
+def percent(fraction: float | None, signed: bool = False) -> str:
+    if not known(fraction) or not known(value := 100 * fraction):
+        return MISSING
+    if value == 0:
+        return "0%"
+    sign = "+" if signed else ""
+    if 0.1 <= abs(value) < 1e6:
+        return f"{value:{sign},.{1 if abs(value) < 1000 else 0}f}%"
+    return f"{value:{sign}.2g}%"
+
+
+def lift(fraction: float | None) -> str:
+    return percent(fraction, signed=True)
+
+
+def level(fraction: float) -> str:
+    """A chosen fraction, such as a confidence level, with only the digits it has."""
+    return f"{100 * fraction:.10g}%"
+
+
+def count(value: float | None) -> str:
+    return f"{round(value):,}" if known(value) else MISSING
+
+
+def counted(value: int, noun: str) -> str:
+    return f"{value:,} {noun}{'' if value == 1 else 's'}"
+
+
+def p_value(value: float | None) -> str:
+    if not known(value):
+        return MISSING
+    if value < _SMALLEST_P:
+        return f"< {_SMALLEST_P:g}"
+    return f"{value:.1e}" if value < 1e-3 else f"{value:.3g}"
+
+
+def p_equals(value: float | None) -> str:
+    """A p-value inside a sentence."""
+    text = p_value(value)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
