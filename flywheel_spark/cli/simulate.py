@@ -1,0 +1,62 @@
+"""`flywheel simulate`: write a synthetic log with a known true effect."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from flywheel_spark.cli.arguments import whole_number
+from flywheel_spark.cli.console import DONE, say, show
+from flywheel_spark.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from flywheel_spark.simulate.scenario import Scenario
+
+_NOTABLE_LATE_SHARE = 0.02
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, metavar="DIR", help="for events/, assignments/, truth.json and flywheel.toml")
+    add("--preset", choices=("paper",), default="paper", help="the defaults: the paper's default setting")
+    add("--settings", metavar="FILE", help="a TOML file with a [scenario] table; the flags below override it")
+    add("--seed", type=whole_number(0), default=0, metavar="S", help="one seed gives one log (default: 0)")
+    add("--users", type=whole_number(1), metavar="N", help="all users, the holdout included (default: 50000)")
+    add("--delta", type=float, metavar="X", help="the size of the effect, Δ; 0 is an A/A test (default: 0.5)")
+    add("--days", type=whole_number(1), metavar="N", help="days that the activity is spread over (default: 14)")
+    add("--pre-period-days", type=whole_number(0), metavar="N", help="days of history, for CUPED (default: 0)")
+    add("--staggered", action="store_true", default=None, help="users join throughout the experiment")
+    add("--exposure", type=float, metavar="X", help="the share of users in the experiment (default: 0.5)")
+    add("--split", type=float, metavar="X", help="the treated share of those users (default: 0.5)")
+    add("--graph", metavar="KIND", help="barabasi_albert (default), watts_strogatz or block_model")
+    add("--edge-list", metavar="FILE", help="your own graph instead: two ids on each line")
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark.simulate.log import write_log
+
+    truth = write_log(_scenario(args), args.seed, args.out)
+    show(
+        f"Wrote {truth['events']:,} share views among {truth['users']:,} users to {args.out}.\n"
+        f"True share views per user: control {truth['is_control']:.4g}, treatment {truth['is_treatment']:.4g}, "
+        f"effect {truth['gte']:.4g}."
+    )
+    if truth["late_share"] > _NOTABLE_LATE_SHARE:
+        say(
+            f"The log ends before {truth['late_share']:.0%} of the views that the truth counts, so expect low estimates."
+        )
+    return DONE
+
+
+def _scenario(args: argparse.Namespace) -> "Scenario":
+    from flywheel_spark.config import validated
+    from flywheel_spark.config_file import read_toml
+    from flywheel_spark.simulate.scenario import Scenario, located
+
+    file = read_toml(args.settings) if args.settings else {}
+    version, given = file.pop("version", 1), file.pop("scenario", {})
+    if version != 1:
+        raise InputError(f"{args.settings}: version is {quoted([version])}; this release reads version 1.")
+    if file or not isinstance(given, dict):
+        found = quoted(file or ["scenario"])
+        raise InputError(f"{args.settings}: unexpected {found}. The file holds version and one [scenario] table.")
+    flags = {key: value for key, value in vars(args).items() if key in Scenario.model_fields and value is not None}
+    return validated(Scenario, located(given, args.settings or "") | flags)

@@ -1,0 +1,93 @@
+"""One simulated experiment on disk: its log, its truth, and a configuration that analyses it."""
+
+import datetime as dt
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flywheel_spark.simulate import tables
+from flywheel_spark.simulate.cascades import assign, spread
+from flywheel_spark.simulate.edge_list import read_edge_list
+from flywheel_spark.simulate.folder import CONFIG_HEADING, GENERATOR, PART, replace_log, require_replaceable
+from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
+from flywheel_spark.simulate.scenario import Scenario
+from flywheel_spark.simulate.seeds import stream
+from flywheel_spark.simulate.truth import late_share
+from flywheel_spark.simulate.world import World, build_world
+from flywheel_spark.storage import Folder
+
+SCHEMA_VERSION = 1
+
+_CONFIG = """{heading}
+version = 1
+timezone = "UTC"
+
+[events]
+path = "events"
+date_column = "dt"
+
+[assignments]
+path = "assignments"
+
+[metrics.watch_time]
+column = "watch_seconds"
+
+[[experiments]]
+id = "simulated"
+start = {scenario.start}
+end = {end}
+split = {{ control = {control:.12g}, treatment = {scenario.split:.12g} }}
+segments = ["segment"]
+pre_period_days = {scenario.pre_period_days}
+"""
+
+
+def write_log(scenario: Scenario, seed: int, out: str) -> dict[str, Any]:
+    """Write events/, assignments/, flywheel.toml and truth.json to the folder `out`, and return that truth."""
+    folder = Folder.at(out)
+    require_replaceable(folder)
+    edges = read_edge_list(scenario.edge_list) if scenario.edge_list else None
+    world, rng = build_world(scenario, seed, edges), stream(seed, "experiment")
+    ids = pa.array(np.arange(1, scenario.users + 1)) if edges is None else edges.ids
+    arms = assign(world, rng)
+    views = spread(world, arms, rng)
+    days = tables.daily_events(world, views, ids, rng)
+    truth = _truth(world, seed) | {"users": len(ids), "events": len(views.time)}
+    contents = {f"events/dt={day}/{PART}": _parquet(table) for day, table in days.items()}
+    contents[f"assignments/{PART}"] = _parquet(tables.assignments(world, arms, views, ids))
+    contents["flywheel.toml"] = _config(scenario, max(days)).encode()
+    contents["truth.json"] = (json.dumps(truth, indent=2, allow_nan=False) + "\n").encode()
+    replace_log(folder, contents)
+    return truth
+
+
+def _truth(world: World, seed: int) -> dict[str, Any]:
+    scenario = world.scenario
+    control, treatment = (float(world.launches[arm].sum()) for arm in (CONTROL, TREATMENT))
+    lags = 24 * scenario.days / scenario.lag_hours
+    late = late_share(world.launches[TREATMENT], lags, scenario.staggered) if scenario.truncate else 0.0
+    return {
+        "schema_version": SCHEMA_VERSION,
+        "generator": GENERATOR,
+        "gte": treatment - control,
+        "is_treatment": treatment,
+        "is_control": control,
+        "relative": treatment / control - 1 if control else None,
+        "watch_time_gte": tables.MEAN_WATCH_SECONDS * (treatment - control),
+        "late_share": late,
+        "seed": seed,
+        "scenario": scenario.model_dump(mode="json"),
+    }
+
+
+def _config(scenario: Scenario, end: dt.date) -> str:
+    return _CONFIG.format(heading=CONFIG_HEADING, scenario=scenario, end=end, control=1 - scenario.split)
+
+
+def _parquet(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink)
+    return bytes(sink.getvalue())

@@ -1,0 +1,92 @@
+"""The settings of one simulated experiment. docs/simulator.md describes each key."""
+
+import datetime as dt
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import Field, model_validator
+
+from flywheel_spark.config import Day, _Settings
+from flywheel_spark.config_file import absolute
+
+MAX_USERS = 5_000_000
+MAX_EDGES = 100_000_000
+MAX_VIEWS = 30_000_000
+MAX_RADIUS = 0.99
+
+_GRAPH_OF = {"rewiring": "watts_strogatz", "blocks": "block_model"}
+
+
+class Scenario(_Settings):
+    """The defaults are the paper's default setting, laid over 14 days."""
+
+    users: int = Field(50_000, ge=10, le=MAX_USERS)
+    contents: int = Field(2_000, ge=1, le=1_000_000)
+    graph: Literal["barabasi_albert", "watts_strogatz", "block_model"] = "barabasi_albert"
+    degree: int = Field(50, ge=2)
+    rewiring: float = Field(0.1, ge=0, le=1)
+    blocks: int = Field(5, ge=1, le=1_000)
+    edge_list: str | None = Field(None, min_length=1)
+
+    distribution: Literal["uniform", "lognormal", "gamma"] = "uniform"
+    coupled: bool = True
+    homogeneous: bool = False
+    receptivity: float = Field(0.2, ge=1e-6, le=1_000)
+    spectral_radius: float | None = Field(None, gt=0)
+
+    delta: float = Field(0.5, ge=0, le=10)
+    exposure: float = Field(0.5, gt=0, le=1)
+    split: float = Field(0.5, gt=0, lt=1)
+
+    start: Day = dt.date(2026, 11, 1)
+    days: int = Field(14, ge=1, le=1_000)
+    pre_period_days: int = Field(0, ge=0, le=1_000)
+    staggered: bool = False
+    lag_hours: float = Field(1.0, ge=0.001, le=1_000)
+    truncate: bool = True
+
+    @model_validator(mode="after")
+    def _subcritical(self) -> "Scenario":
+        if self.spectral_radius is not None and self.spectral_radius > MAX_RADIUS:
+            raise ValueError(
+                f"spectral_radius is {self.spectral_radius}, and from 1 on cascades are supercritical and never end; "
+                f"choose at most {MAX_RADIUS}"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _nothing_ignored(self) -> "Scenario":
+        changed = [key for key, field in Scenario.model_fields.items() if getattr(self, key) != field.default]
+        for key in changed:
+            if self.edge_list and key in ("users", "graph", "degree", *_GRAPH_OF):
+                raise ValueError(f"{key} is {getattr(self, key)}, but edge_list decides the graph; keep one of the two")
+            if _GRAPH_OF.get(key, self.graph) != self.graph:
+                raise ValueError(
+                    f"{key} is {getattr(self, key)}, but only graph = '{_GRAPH_OF[key]}' uses it; set that"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _possible_graph(self) -> "Scenario":
+        if self.degree >= self.users:
+            raise ValueError(f"degree is {self.degree} with {self.users} users; add users or lower the degree")
+        if self.degree % 2 and self.graph != "block_model":
+            raise ValueError(f"degree is {self.degree}, but a {self.graph} graph needs an even one")
+        if self.graph == "block_model" and self.users < self.blocks * (self.degree + 1):
+            raise ValueError(
+                f"{self.users} users are too few for {self.blocks} blocks of degree {self.degree}; add users"
+            )
+        if self.users * self.degree // 2 > MAX_EDGES:
+            raise ValueError(
+                f"{self.users:,} users of degree {self.degree} make over {MAX_EDGES:,} edges; lower users or degree"
+            )
+        return self
+
+
+def located(settings: Mapping[str, Any], file: str) -> dict[str, Any]:
+    """Scenario settings from this file, with the edge list's path resolved against the file's folder."""
+    path = settings.get("edge_list")
+    if not (path and isinstance(path, str)):
+        return dict(settings)
+    return {**settings, "edge_list": absolute(path, os.path.dirname(os.path.abspath(file)))}

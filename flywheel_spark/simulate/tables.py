@@ -1,0 +1,60 @@
+"""A simulated experiment as the two tables that production would have."""
+
+import datetime as dt
+import math
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from flywheel_spark.simulate.cascades import DISCOVERED, Index, Views, enrolment
+from flywheel_spark.simulate.parameters import ARMS
+from flywheel_spark.simulate.world import World
+from flywheel_spark.stats.moments import Array
+from flywheel_spark.window import day_date, day_number
+
+MEAN_WATCH_SECONDS = 60.0
+
+_DAY = 86_400_000_000
+_TIMESTAMP = pa.timestamp("us", "UTC")
+
+
+def daily_events(world: World, views: Views, ids: pa.Array, rng: np.random.Generator) -> dict[dt.date, pa.Table]:
+    """Each day's share views in order of time, with no day left out. Event ids count from 1."""
+    scenario, order = world.scenario, np.argsort(views.time, kind="stable")
+    event_id = np.empty_like(order)
+    event_id[order] = np.arange(1, len(order) + 1)
+    parent, time = views.parent[order], _microseconds(world, views.time[order])
+    table = pa.table(
+        {
+            "event_id": event_id[order],
+            "parent_event_id": pa.array(event_id[parent], mask=parent == DISCOVERED),
+            "sender_id": ids.take(views.sender[order]),
+            "receiver_id": ids.take(views.receiver[order]),
+            "content_id": views.content[order] + 1,
+            "event_time": pa.array(time, _TIMESTAMP),
+            "watch_seconds": rng.lognormal(math.log(MEAN_WATCH_SECONDS) - 1 / 2, 1, len(order)).round(1),
+        }
+    )
+    start = day_number(scenario.start)
+    last = int(np.max(time // _DAY, initial=start + scenario.days - 1))
+    days = range(start - scenario.pre_period_days, last + 1)
+    cuts = np.searchsorted(time // _DAY, [*days, last + 1])
+    return {day_date(day): table.slice(cuts[at], cuts[at + 1] - cuts[at]) for at, day in enumerate(days)}
+
+
+def assignments(world: World, arms: Index, views: Views, ids: pa.Array) -> pa.Table:
+    """One row per user, the holdout included. The segment is the less or the more active half of the users."""
+    active = world.parameters.activeness > np.median(world.parameters.activeness)
+    columns = {
+        "user_id": ids,
+        "arm": pa.array(ARMS).take(arms),
+        "segment": pa.array(["casual", "regular"]).take(active.astype(int)),
+    }
+    if world.scenario.staggered:
+        columns["assigned_at"] = pa.array(_microseconds(world, enrolment(world, views)), _TIMESTAMP)
+    return pa.table(columns)
+
+
+def _microseconds(world: World, time: Array) -> NDArray[np.int64]:
+    return np.floor(time * _DAY).astype(np.int64) + day_number(world.scenario.start) * _DAY

@@ -1,0 +1,122 @@
+"""A graph with its parameters: all that stays fixed from one replication to the next."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from flywheel_spark.errors import InputError
+from flywheel_spark.simulate.edge_list import EdgeList
+from flywheel_spark.simulate.graphs import Network, network
+from flywheel_spark.simulate.parameters import CONTROL, TREATMENT, Parameters, draw_parameters
+from flywheel_spark.simulate.scenario import MAX_RADIUS, MAX_VIEWS, Scenario
+from flywheel_spark.simulate.truth import generations
+from flywheel_spark.stats.moments import Array
+
+_ROUGHNESS = 1.25
+"""How far past a limit an estimate without the graph must lie, to refuse before the graph is drawn."""
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    scenario: Scenario
+    network: Network
+    parameters: Parameters
+
+    @cached_property
+    def reach(self) -> Array:
+        """By user, the expected offspring of a view when φ = θ = 1."""
+        return _reach(self.network, self.parameters)
+
+    @cached_property
+    def neighbour_ladder(self) -> Array:
+        """The running sum of ϕ along the adjacency's entries, from 0, for picking neighbours by bisection."""
+        ladder = np.zeros(self.network.adjacency.nnz + 1)
+        ladder[1:] = self.parameters.receptivity[self.network.adjacency.indices]
+        return np.cumsum(ladder, out=ladder)
+
+    @cached_property
+    def launches(self) -> dict[int, Array]:
+        """With everyone in the control, or in the treatment: expected share views per user, by generation."""
+        return {arm: generations(self.network, self.parameters, arm) for arm in (CONTROL, TREATMENT)}
+
+
+def build_world(scenario: Scenario, seed: int, edges: EdgeList | None = None) -> World:
+    """The scenario's world, or an InputError if its cascades would not end, or not fit in memory."""
+    parameters = draw_parameters(scenario, scenario.users if edges is None else len(edges.ids), seed)
+    if edges is None and scenario.spectral_radius is None:
+        _refuse_early(scenario, parameters)
+    graph = network(scenario, seed, edges)
+    if not graph.adjacency.nnz:
+        raise InputError(f"degree is {scenario.degree}, and the graph came out without edges. Raise it.")
+    if scenario.homogeneous:
+        parameters = _homogeneous(graph, parameters)
+    if scenario.spectral_radius is not None:
+        strongest = np.maximum(parameters.sharing, parameters.resharing).max(axis=0)
+        factor = scenario.spectral_radius / spectral_radius(graph, parameters, strongest)
+        parameters = replace(parameters, virality=factor * parameters.virality)
+    elif _radius_bound(graph, parameters) > MAX_RADIUS:
+        _require_subcritical(scenario, spectral_radius(graph, parameters, parameters.resharing.max(axis=0)))
+    world = World(scenario, graph, parameters)
+    _require_fit(scenario, graph.users * world.launches[TREATMENT].sum())
+    return world
+
+
+def spectral_radius(graph: Network, parameters: Parameters, senders: Array) -> float:
+    """Of the most viral content's branching matrix, with these φ. It is similar to a symmetric matrix."""
+    root = np.sqrt(senders * parameters.receptivity)
+    symmetric = LinearOperator(graph.adjacency.shape, lambda x: root * (graph.adjacency @ (root * x)), dtype=float)
+    largest = eigsh(symmetric, k=1, which="LA", v0=np.ones(graph.users), tol=1e-10, return_eigenvectors=False)[0]
+    return float(largest * parameters.virality.max() / graph.mean_degree)
+
+
+def _reach(graph: Network, parameters: Parameters) -> Array:
+    return np.asarray(graph.adjacency @ parameters.receptivity / graph.mean_degree)
+
+
+def _radius_bound(graph: Network, parameters: Parameters) -> float:
+    return float((parameters.resharing.max(axis=0) * _reach(graph, parameters)).max() * parameters.virality.max())
+
+
+def _homogeneous(graph: Network, parameters: Parameters) -> Parameters:
+    """The paper's homogeneity assumption: within an arm, every share view has the same expected offspring q."""
+    reach = _reach(graph, parameters)
+    evening = np.divide(reach.mean(), reach, out=np.zeros_like(reach), where=reach > 0)
+    return replace(
+        parameters,
+        resharing=parameters.resharing.mean(axis=1, keepdims=True) * evening,
+        virality=np.full_like(parameters.virality, parameters.virality.mean()),
+    )
+
+
+def _refuse_early(scenario: Scenario, parameters: Parameters) -> None:
+    """What a graph in which everyone is alike would give. Unequal degrees only add to the radius."""
+    receptivity, present = parameters.receptivity.mean(), parameters.activeness * (1 - parameters.arrival)
+    virality = parameters.virality.mean() if scenario.homogeneous else parameters.virality.max()
+    radius = parameters.resharing[TREATMENT].mean() * receptivity * virality
+    views = present @ parameters.sharing[TREATMENT] * receptivity * np.mean(parameters.popularity * parameters.virality)
+    if radius > _ROUGHNESS:
+        _require_subcritical(scenario, radius)
+    if views * _periods(scenario) > _ROUGHNESS * MAX_VIEWS:
+        _require_fit(scenario, views)
+
+
+def _require_subcritical(scenario: Scenario, radius: float) -> None:
+    if radius > MAX_RADIUS:
+        raise InputError(
+            f"With receptivity {scenario.receptivity}, sharing is supercritical or nearly so: the spectral radius is "
+            f"about {radius:.3g}, over {MAX_RADIUS}. Lower receptivity, or set spectral_radius."
+        )
+
+
+def _periods(scenario: Scenario) -> float:
+    return 1 + scenario.pre_period_days / scenario.days * (1 + scenario.staggered)
+
+
+def _require_fit(scenario: Scenario, views: float) -> None:
+    if views * _periods(scenario) > MAX_VIEWS:
+        raise InputError(
+            f"One run could make about {views * _periods(scenario):,.0f} share views, and the limit is {MAX_VIEWS:,}. "
+            "Lower users, pre_period_days, receptivity or spectral_radius."
+        )
