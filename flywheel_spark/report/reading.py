@@ -24,6 +24,8 @@ ESTIMATORS = {
 }
 """Name and meaning, in the order shown."""
 
+_SPELLINGS = {"aa": "A/A", "cuped": "CUPED"}
+
 
 @dataclass(frozen=True)
 class Span:
@@ -150,9 +152,10 @@ def window(document: Document) -> str:
     return "the whole log"
 
 
-def words(name: str) -> str:
-    """One of our own identifiers, for a sentence."""
-    return name.replace("_", " ")
+def check_name(name: str) -> str:
+    """A check's identifier as a heading. The reshare rate q keeps its case."""
+    first, *rest = [_SPELLINGS.get(word, word) for word in name.split("_")]
+    return " ".join([first if first == "q" else first[:1].upper() + first[1:], *rest])
 
 
 def _reading(row: Document, is_sequential: bool, level: float) -> Reading:

@@ -50,7 +50,7 @@ def _verdict(document: Document, arm: str, headlines: Sequence[Reading]) -> Verd
 
 
 def _blocked(document: Document, arm: str, row: Reading | None) -> str:
-    names = [reading.words(check["name"]) for check in reading.checks(document, "fail")]
+    names = [reading.check_name(check["name"]) for check in reading.checks(document, "fail")]
     lead = f"Do not act on this result: {numbers.counted(len(names), 'check')} failed ({', '.join(names)})."
     if row is None or row.direction == "undefined":
         return f"{lead} {_undefined(arm, row)}"

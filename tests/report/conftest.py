@@ -1,8 +1,8 @@
 """Documents for the report's tests, and a parser for its pages."""
 
+import math
 from dataclasses import asdict
 from html.parser import HTMLParser
-from statistics import NormalDist
 
 import pytest
 
@@ -17,7 +17,7 @@ def _row(effect=0.2, se=0.02, control=1.0, tests=1, **fields):
     values = {"control": control, "treatment": control + effect, "effect": effect, "se": se}
     values["relative"] = effect / control if control else None
     for prefix, error in (("", se), ("sequential_", 1.5 * se)):
-        p_value = 2 * NormalDist().cdf(-abs(effect) / error)
+        p_value = math.erfc(abs(effect) / error / math.sqrt(2))
         values[f"{prefix}p_value"] = p_value
         values[f"{prefix}p_holm"] = min(1.0, tests * p_value) if row["headline"] else None
         for end, value in (("low", effect - 1.96 * error), ("high", effect + 1.96 * error)):
