@@ -65,8 +65,9 @@ def days(values: Iterable[int], label: Callable[[int], str] = str) -> Axis:
 
 def dates(ordinals: Iterable[int]) -> Axis:
     found = list(ordinals)
-    first = 5 if max(found) - min(found) < 300 else 0  # the year is left out where it is plain
-    return days(found, lambda day: date.fromordinal(day).isoformat()[first:])
+    if max(found) - min(found) > 300:
+        return days(found, lambda day: date.fromordinal(day).isoformat())
+    return days(found, lambda day: date.fromordinal(day).ctime()[4:10].replace("  ", " "))  # "Nov 7" in any locale
 
 
 def _step(least: float) -> float:

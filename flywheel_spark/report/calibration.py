@@ -27,4 +27,5 @@ def rate(test: Document) -> str:
 def uniformity(test: Document) -> str:
     if not numbers.known(test["ks_distance"]):
         return numbers.MISSING
-    return f"Kolmogorov-Smirnov distance {numbers.number(test['ks_distance'])}, {numbers.p_equals(test['ks_p_value'])}"
+    distance = numbers.number(test["ks_distance"], digits=2)
+    return f"Kolmogorov-Smirnov distance {distance}, {numbers.p_equals(test['ks_p_value'])}"

@@ -1,5 +1,6 @@
 """The geometry of each chart. The templates draw it as inline SVG."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -10,6 +11,7 @@ from flywheel_spark.report.planning import Grid
 from flywheel_spark.report.reading import Document, Span
 
 _BINS = 20
+_OUTLYING = 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ def span_axis(spans: Iterable[Span], relative: bool = False) -> Axis:
     """One axis for all of the spans that are in the given unit."""
     ends = [end for span in spans if span.relative == relative for end in (span.value, span.low, span.high)]
     return axes.linear(ends, relative)
+
+
+def typical(spans: Iterable[Span]) -> list[Span]:
+    """The spans without those many times wider than the rest, as where q is near 1: they would flatten the chart."""
+    widths = [(span, span.high - span.low) for span in spans if span.low is not None and span.high is not None]
+    usual = statistics.median_low(width for _, width in widths) if widths else 0
+    return [span for span, width in widths if width <= _OUTLYING * usual]
 
 
 def line(label: str, spans: Sequence[tuple[int, Span]], x: Axis, y: Axis) -> Line:

@@ -51,10 +51,12 @@ def wheels(document: Document) -> list[Wheel]:
 
 def splits(document: Document) -> list[Split]:
     """Each factor's change times the other's mean over the two arms, which shares their interaction equally."""
-    arms = [
-        (w, w.direct, w.multiplier) for w in wheels(document) if numbers.known(w.direct) and numbers.known(w.multiplier)
+    finite = [
+        (wheel, wheel.direct, wheel.multiplier)
+        for wheel in wheels(document)
+        if numbers.known(wheel.direct) and numbers.known(wheel.multiplier)
     ]
-    if not arms or arms[0][0].role != "control":
+    if not finite or finite[0][0].role != "control":
         return []
-    (_, d_c, m_c), *treatments = arms
-    return [Split(w.arm, (d - d_c) * (m + m_c) / 2, (m - m_c) * (d + d_c) / 2) for w, d, m in treatments]
+    (_, d_c, m_c), *treatments = finite
+    return [Split(wheel.arm, (d - d_c) * (m + m_c) / 2, (m - m_c) * (d + d_c) / 2) for wheel, d, m in treatments]

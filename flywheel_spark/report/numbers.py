@@ -11,21 +11,21 @@ def known(value: float | None) -> TypeGuard[float]:
     return value is not None and math.isfinite(value)
 
 
-def number(value: float | None, signed: bool = False) -> str:
-    """Three significant digits, or a whole number from 100 up."""
+def number(value: float | None, signed: bool = False, digits: int = 4) -> str:
+    """That many significant digits, or the whole number if it has more."""
     if not known(value):
         return MISSING
     if value == 0:
         return "0"
     sign, size = "+" if signed else "", abs(value)
     if not 1e-4 <= size < 1e9:
-        return f"{value:{sign}.2e}"
-    decimals = max(0, 2 - math.floor(math.log10(float(f"{size:.2e}"))))
+        return f"{value:{sign}.{digits - 1}e}"
+    decimals = max(0, digits - 1 - math.floor(math.log10(float(f"{size:.{digits - 1}e}"))))
     return f"{value:{sign},.{decimals}f}"
 
 
 def change(value: float | None) -> str:
-    return number(value, signed=True)
+    return number(value, signed=True, digits=3)
 
 
 def percent(fraction: float | None, signed: bool = False) -> str:
@@ -34,7 +34,7 @@ def percent(fraction: float | None, signed: bool = False) -> str:
     if value == 0:
         return "0%"
     sign = "+" if signed else ""
-    if 0.1 <= abs(value) < 1e6:
+    if 1 <= abs(value) < 1e6:
         return f"{value:{sign},.{1 if abs(value) < 1000 else 0}f}%"
     return f"{value:{sign}.2g}%"
 

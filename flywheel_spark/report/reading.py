@@ -13,7 +13,7 @@ REACTIVATION = "reactivation"
 CUPED = "flywheel_cuped"
 
 ESTIMATORS = {
-    CUPED: ("Flywheel + CUPED", "The whole cascade, with noise removed by each user's history"),
+    CUPED: ("Flywheel + CUPED", "The whole cascade, with less noise"),
     "flywheel": ("Flywheel", "The whole cascade"),
     "dm_fo": ("First order (DM-FO)", "Follows one round of resharing only"),
     "dm": ("Difference in means", "An ordinary A/B test: ignores what receivers pass on"),
@@ -150,6 +150,11 @@ def window(document: Document) -> str:
     if start or end:
         return f"from {start}" if start else f"up to {end}"
     return "the whole log"
+
+
+def stale(document: Document, as_of: str) -> bool:
+    """Whether the document is from a run before that day's."""
+    return (document.get("run", {}).get("as_of") or document.get("end") or "") < as_of
 
 
 def check_name(name: str) -> str:

@@ -62,7 +62,7 @@ def plan_text(plan: Document) -> str:
 
 
 def _verdict(verdict: Verdict) -> str:
-    rest = [_wrap(text, "  ") for text in (*verdict.notes, verdict.action)]
+    rest = [_wrap(text, "  ") for text in (verdict.action, *verdict.notes)]
     return "\n".join([_wrap(verdict.sentence), *rest])
 
 

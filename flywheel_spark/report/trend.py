@@ -7,7 +7,7 @@ from datetime import date
 
 from flywheel_spark.report import axes, charts, numbers
 from flywheel_spark.report.charts import Plot
-from flywheel_spark.report.reading import Document, Reading, Span
+from flywheel_spark.report.reading import CUPED, Document, Reading, Span
 
 _WIDEST = 3
 """Intervals set the scale only up to this many times the width of the arm's latest one."""
@@ -21,8 +21,8 @@ class Trend:
     """Arm, day and effect."""
     relative: bool
     clipped: bool
-    unlike_headline: bool
-    """Whether the last point is another estimate than the headline, as it is when only one is adjusted by CUPED."""
+    without_cuped: bool
+    """Whether the headline is adjusted by CUPED while the chart ends on an estimate that is not."""
 
 
 def trend(points: Sequence[Document], headlines: Sequence[Reading]) -> Trend | None:
@@ -42,7 +42,7 @@ def trend(points: Sequence[Document], headlines: Sequence[Reading]) -> Trend | N
         days=days,
         relative=relative,
         clipped=any(numbers.known(end) and not y.low <= end <= y.high for *_, s in days for end in (s.low, s.high)),
-        unlike_headline=any(_differs(row, defined) for row in headlines),
+        without_cuped=any(_differs(row, defined) for row in headlines if row.estimator == CUPED),
     )
 
 
@@ -62,4 +62,4 @@ def _to_scale(days: Sequence[tuple[int, Span]]) -> list[Span]:
 def _differs(row: Reading, defined: Sequence[Document]) -> bool:
     last = max((point for point in defined if point["arm"] == row.arm), key=lambda point: point["day"], default=None)
     headline = row.lead.effect.value
-    return last is not None and headline is not None and not math.isclose(last["effect"], headline, rel_tol=1e-3)
+    return last is not None and headline is not None and not math.isclose(last["effect"], headline, rel_tol=1e-9)

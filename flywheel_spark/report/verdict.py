@@ -20,10 +20,16 @@ class Verdict:
     arm: str
     kind: str
     """A key of LABELS. A failed check makes every verdict `blocked`."""
-    sentence: str
+    finding: str
     action: str
     notes: tuple[str, ...]
     row: Reading | None
+    caution: str = ""
+    """Which checks failed, if any did."""
+
+    @property
+    def sentence(self) -> str:
+        return f"{self.caution} {self.finding}".strip()
 
     @property
     def label(self) -> str:
@@ -40,8 +46,7 @@ def _verdict(document: Document, arm: str, headlines: Sequence[Reading]) -> Verd
     own = [row for row in headlines if row.arm == arm]
     row = next((row for row in own if row.metric == SHARE_VIEWS), None)
     if reading.checks(document, "fail"):
-        action = "Resolve the failed check, then run the analysis again."
-        return Verdict(arm, "blocked", _blocked(document, arm, row), action, (), row)
+        return _blocked(document, arm, row)
     if row is None or row.direction == "undefined":
         action = "Do not decide from this run: it says nothing for or against this arm."
         return Verdict(arm, "undefined", _undefined(arm, row), action, (), row)
@@ -49,12 +54,14 @@ def _verdict(document: Document, arm: str, headlines: Sequence[Reading]) -> Verd
     return Verdict(arm, row.direction, _sentence(document, row), _action(document, row, own), notes, row)
 
 
-def _blocked(document: Document, arm: str, row: Reading | None) -> str:
+def _blocked(document: Document, arm: str, row: Reading | None) -> Verdict:
     names = [reading.check_name(check["name"]) for check in reading.checks(document, "fail")]
-    lead = f"Do not act on this result: {numbers.counted(len(names), 'check')} failed ({', '.join(names)})."
+    caution = f"Do not act on this result: {numbers.counted(len(names), 'check')} failed ({', '.join(names)})."
     if row is None or row.direction == "undefined":
-        return f"{lead} {_undefined(arm, row)}"
-    return f"{lead} The estimate for “{arm}”, which may be wrong, is {_estimate(document, row)}."
+        finding = _undefined(arm, row)
+    else:
+        finding = f"The estimate for “{arm}”, which may be wrong, is {_estimate(document, row)}."
+    return Verdict(arm, "blocked", finding, "Deal with what failed, then run the analysis again.", (), row, caution)
 
 
 def _undefined(arm: str, row: Reading | None) -> str:
@@ -69,7 +76,7 @@ def _sentence(document: Document, row: Reading) -> str:
             f"the estimate is {_estimate(document, row)}."
         )
     verb = "raises" if row.direction == "up" else "lowers"
-    return f"“{row.arm}” {verb} share views, by an estimated {_estimate(document, row).lstrip('+-')}."
+    return f"“{row.arm}” {verb} share views by an estimated {_estimate(document, row).lstrip('+-')}."
 
 
 def _estimate(document: Document, row: Reading) -> str:
@@ -85,11 +92,12 @@ def _action(document: Document, row: Reading, own: Sequence[Reading]) -> str:
     elif row.direction == "up":
         action = "Share views support a launch, if the low end of the interval is worth its cost."
     elif reading.sequential(document):
-        action = "This does not show that there is no effect. Keep it running, unless nothing in the interval matters."
+        action = "This does not show that there is no effect. If a change in this range matters, gather more data."
     else:
         action = "This does not show that there is no effect. If a change in this range matters, run a larger test."
     if warnings := len(reading.checks(document, "warn")):
-        action += f" Read the {'warning' if warnings == 1 else numbers.counted(warnings, 'warning')} first."
+        which = "warning" if warnings == 1 else numbers.counted(warnings, "warning")
+        return f"Read the {which} below before you act. {action}"
     return action
 
 
@@ -112,4 +120,5 @@ def _other_metrics(own: Sequence[Reading]) -> Iterator[str]:
     for direction, verb in (("down", "lowers"), ("up", "raises")):
         moved = [row for row in own if row.metric != SHARE_VIEWS and row.direction == direction]
         if moved:
-            yield f"It {verb} {', '.join(f'{row.metric} ({row.shown.text})' for row in moved)}."
+            sizes = (f"{row.metric} ({row.shown.interval}{'' if row.shown.relative else ' per user'})" for row in moved)
+            yield f"It {verb} {', '.join(sizes)}."

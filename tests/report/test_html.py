@@ -1,0 +1,154 @@
+import base64
+import hashlib
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import flywheel_spark
+from flywheel_spark.report.html import aa_page, index_page, notebook_display, plan_page, report_page
+
+HOSTILE = "\"'></title></svg><script>alert(1)</script><img src=x onerror=alert(1)>{{ 7 * 7 }}\u202e"
+
+
+def day(date, arm="treatment", effect=0.2):
+    ends = {"ci_low": 0.1, "ci_high": 0.3, "relative_ci_low": 0.1, "relative_ci_high": 0.3}
+    return {"day": date, "arm": arm, "effect": effect, "relative": effect} | ends
+
+
+def entry(document, status="reported", **fields):
+    return {"experiment": "a", "status": status, "message": "", "link": "a/report.html", "document": document} | fields
+
+
+@pytest.fixture
+def hostile_pages(document, row, failed, aa, plan):
+    rows = row(arm=HOSTILE), row(arm="b"), row(arm=HOSTILE, metric=HOSTILE), row(arm=HOSTILE, segment=HOSTILE)
+    checks = [failed | {"status": status, "message": HOSTILE, "advice": HOSTILE} for status in ("ok", "warn", "fail")]
+    result = document(*rows, experiment=HOSTILE, checks=checks)
+    result["settings"] |= {"events": HOSTILE, "split": {HOSTILE: 1}, "segments": [HOSTILE]}
+    return [
+        report_page(result, [day("2026-11-01", HOSTILE)]),
+        index_page([entry(result, experiment=HOSTILE, message=HOSTILE, link=HOSTILE)], "2026-11-14"),
+        aa_page(aa | {"experiment": HOSTILE, "metrics": {HOSTILE: aa}}),
+        plan_page(plan | {"rows": [one | {"metric": HOSTILE} for one in plan["rows"]]}),
+    ]
+
+
+def test_labels_are_shown_as_text_on_every_page(hostile_pages, parse):
+    for html in hostile_pages:
+        page = parse(html)
+        assert not page.find("script") + page.find("img")
+        assert not [name for _, attributes in page.elements for name in attributes if name.startswith("on")]
+        assert HOSTILE[:-1] + "\\u202e" in page.text
+        assert "\u202e" not in html
+
+
+def test_every_page_allows_its_own_style_and_nothing_else(hostile_pages, parse):
+    for html in hostile_pages:
+        page = parse(html)
+        (style,) = re.findall(r"<style>(.*?)</style>", html, re.DOTALL)
+        digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
+        meta = {one.get("name", one.get("http-equiv")): one.get("content") for one in page.find("meta")}
+        assert meta["Content-Security-Policy"].startswith(f"default-src 'none'; style-src 'sha256-{digest}';")
+        assert meta["flywheel-format-version"] == "1"
+        assert not [attributes for _, attributes in page.elements if {"src", "style"} & set(attributes)]
+        assert "://" not in html
+
+
+def test_the_report_leads_with_the_answer_and_its_links_lead_somewhere(document, row, parse):
+    page = parse(report_page(document(row(), row(segment="country=de")), []))
+    ids = [attributes["id"] for _, attributes in page.elements if "id" in attributes]
+    assert ids[:4] == ["answer", "flywheel", "estimators", "metrics"]
+    assert [link["href"] for link in page.find("a")] == [f"#{name}" for name in ids[1:]]
+    assert "0.9000 × 1.333 = 1.200" in page.text
+    assert "do not add up to the overall effect" in page.text
+    assert "analyze --trend" in page.text
+
+
+def test_after_a_failed_check_nothing_is_called_an_increase(document, row, failed, parse):
+    text = parse(report_page(document(row(), row(segment="country=de"), checks=[failed]), [])).text
+    assert text.index("Do not act") < text.index("Find out why.") < text.index("+20.0%")
+    assert "Increase" not in text
+
+
+@pytest.mark.parametrize(
+    ("inference", "lead", "beside"),
+    [
+        ("fixed", "95% interval +16.1% to +23.9%", "Sequential interval +14.1% to +25.9%"),
+        ("sequential", "95% sequential interval +14.1% to +25.9%", "Fixed-horizon interval +16.1% to +23.9%"),
+    ],
+)
+def test_the_other_inference_stands_beside_the_leading_one(document, parse, inference, lead, beside):
+    text = parse(report_page(document(inference=inference), [])).text
+    assert text.index(lead) < text.index(beside)
+
+
+def test_figures_that_differ_from_a_cuped_headline_say_so(document, row, parse):
+    result = document(row(0.25, estimator="flywheel_cuped"), row(headline=False))
+    unadjusted = parse(report_page(result, [day("2026-11-14")])).text
+    assert "the headline is, so the two differ" in unadjusted
+    assert "last point differs" in unadjusted
+    assert "last point differs" not in parse(report_page(result, [day("2026-11-14", effect=0.25)])).text
+
+
+def test_undefined_rows_and_baselines_without_an_interval_are_explained(document, row, parse):
+    ew = {"metric": "reactivation", "estimator": "ew", "arm": "treatment", "status": "ok", "effect": 0.0123}
+    result = document(row(status="undefined", reason="Nobody shared."), ew, experiment=None, start=None, end=None)
+    result["arms"]["treatment"] |= {"q": None, "multiplier": None}
+    text = parse(report_page(result, [day("2026-11-01", effect=None)])).text
+    for expected in ("The whole log", "No estimate. Nobody shared.", "q is unknown", "+0.0123 no interval", "any day"):
+        assert expected in text
+    assert not re.search(r"\b(None|nan)\b", text)
+
+
+def test_the_notebook_gets_one_sandboxed_frame(document, parse):
+    ((tag, frame),) = parse(notebook_display(document(experiment=HOSTILE), [])).elements
+    assert (tag, frame["sandbox"]) == ("iframe", "")
+    inside = parse(frame["srcdoc"])
+    assert "raises share views" in inside.text
+    assert not inside.find("a")
+
+
+def test_the_index_puts_failed_runs_first_and_dates_their_old_results(document, parse):
+    old = entry(document(end="2026-11-10"), "failed", experiment="broken", message="No control arm.")
+    waiting = entry(None, "not_started", experiment="later", link=None)
+    page = parse(index_page([waiting, entry(document(), experiment="fresh"), old], "2026-11-14"))
+    assert page.text.index("broken") < page.text.index("fresh") < page.text.index("later")
+    assert page.text.count("Not updated") == 1
+    assert "An earlier run's result, for 2026-11-01 to 2026-11-10" in page.text
+    assert len(page.find("a")) == 2
+
+
+def test_a_result_redone_for_late_events_is_fresh(document, parse):
+    redone = document(run={"as_of": "2026-11-16", "inference": "sequential"})
+    assert "Not updated" not in parse(index_page([entry(redone)], "2026-11-16")).text
+    assert "Not updated" in parse(index_page([entry(redone)], "2026-11-17")).text
+
+
+def test_uniform_p_values_give_a_flat_histogram(aa, parse):
+    page = parse(aa_page(aa))
+    heights = [bar["height"] for bar in page.find("rect")]
+    assert heights == heights[:1] * 20
+    assert "False alarms 5.0% Standard error 2.2%" in page.text
+    assert "No split gave an estimate." in page.text
+
+
+def test_the_plan_plots_one_line_per_share_without_its_undefined_cells(plan, parse):
+    page = parse(plan_page(plan))
+    assert [len(line["points"].split()) for line in page.find("polyline")] == [2, 3]
+    assert "n/a: Too few views." in page.text
+
+
+def test_pages_render_from_a_zip_without_spark_or_matplotlib(tmp_path):
+    package = Path(flywheel_spark.__file__).parent
+    archive = shutil.make_archive(str(tmp_path / "code"), "zip", package.parent, package.name)
+    script = (
+        f"import sys; sys.path.insert(0, {archive!r}); from flywheel_spark.report import html; "
+        "assert '.zip' in html.__file__; print('No experiments' in html.index_page([], '2026-11-14'), "
+        "'<section' in html._source('report/method.html'), 'pyspark' in sys.modules, 'matplotlib' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.split() == ["True", "True", "False", "False"], done.stderr
