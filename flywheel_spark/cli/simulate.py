@@ -40,9 +40,7 @@ def run(args: argparse.Namespace) -> int:
         f"effect {truth['gte']:.4g}."
     )
     if truth["late_share"] > _NOTABLE_LATE_SHARE:
-        say(
-            f"The log ends before {truth['late_share']:.0%} of the views that the truth counts, so expect low estimates."
-        )
+        say(f"The log lacks the last {truth['late_share']:.0%} of the true views, so estimates run low.")
     return DONE
 
 

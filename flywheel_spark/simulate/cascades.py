@@ -104,16 +104,19 @@ def _offspring(world: World, sharers: _Sharers, rng: np.random.Generator) -> Vie
 
 
 def _neighbours(world: World, senders: Index, rng: np.random.Generator) -> Index:
-    """One neighbour of each sender, with a chance in proportion to ϕ."""
-    adjacency, ladder = world.network.adjacency, world.neighbour_ladder
-    first, stop = adjacency.indptr[senders], adjacency.indptr[senders + 1]
-    bottom = ladder[first]
-    height = bottom + (ladder[stop] - bottom) * rng.random(len(senders))
-    rung = np.minimum(np.searchsorted(ladder, height, side="right"), stop) - 1
-    return np.asarray(adjacency.indices[rung], dtype=np.intp)
+    """One neighbour of each sender, with a chance in proportion to ϕ: propose evenly, and accept by ϕ."""
+    adjacency, receptivity = world.network.adjacency, world.parameters.receptivity
+    first = adjacency.indptr[senders]
+    degree, ceiling = adjacency.indptr[senders + 1] - first, world.keenest_neighbour[senders]
+    chosen, open_ = np.empty_like(senders), np.arange(len(senders))
+    while len(open_):
+        place, trial = rng.random((2, len(open_)))
+        chosen[open_] = proposed = adjacency.indices[first[open_] + (place * degree[open_]).astype(np.intp)]
+        open_ = open_[trial * ceiling[open_] > receptivity[proposed]]
+    return chosen
 
 
 def reactivated(world: World, arm: int, rng: np.random.Generator) -> float:
     """In one run with everyone in this arm, the share of users who receive a view."""
     views = spread(world, np.full(world.network.users, arm), rng, pre_period=False)
-    return np.count_nonzero(np.bincount(views.receiver)) / world.network.users
+    return int(np.count_nonzero(np.bincount(views.receiver))) / world.network.users

@@ -30,11 +30,10 @@ class World:
         return _reach(self.network, self.parameters)
 
     @cached_property
-    def neighbour_ladder(self) -> Array:
-        """The running sum of ϕ along the adjacency's entries, from 0, for picking neighbours by bisection."""
-        ladder = np.zeros(self.network.adjacency.nnz + 1)
-        ladder[1:] = self.parameters.receptivity[self.network.adjacency.indices]
-        return np.cumsum(ladder, out=ladder)
+    def keenest_neighbour(self) -> Array:
+        """By user, the largest ϕ among the neighbours; meaningless for a user who has none."""
+        adjacency = self.network.adjacency
+        return np.maximum.reduceat(np.append(self.parameters.receptivity[adjacency.indices], 0), adjacency.indptr[:-1])
 
     @cached_property
     def launches(self) -> dict[int, Array]:

@@ -1,0 +1,53 @@
+"""Finished blocks on disk. A file's name is a digest of all that its numbers depend on."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+import igraph
+import numpy as np
+
+from flywheel_spark import __version__
+from flywheel_spark.simulate.edge_list import EdgeList
+from flywheel_spark.simulate.studies.experiments import Outcome
+from flywheel_spark.simulate.studies.tasks import Block
+from flywheel_spark.storage import Folder
+
+SCHEMA_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Finished:
+    """One outcome per replication of a block, and the true effect in the world that they ran in."""
+
+    gte: float
+    outcomes: list[Outcome]
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    folder: Folder
+    seed: int
+    edge_lists: Mapping[str, EdgeList]
+
+    def load(self, block: Block) -> Finished | None:
+        """None when the block has not been run, or its file is damaged."""
+        with suppress(ValueError, KeyError, TypeError):
+            stored = json.loads(self.folder.read(self._name(block)) or b"")
+            if stored["schema_version"] == SCHEMA_VERSION and len(stored["outcomes"]) == len(block.replicates):
+                return Finished(stored["gte"], stored["outcomes"])
+        return None
+
+    def save(self, block: Block, finished: Finished) -> None:
+        stored = {"schema_version": SCHEMA_VERSION, **asdict(finished)}
+        self.folder.write({self._name(block): json.dumps(stored).encode()})
+
+    def _name(self, block: Block) -> str:
+        scenario = block.scenario.model_dump(mode="json")
+        if block.scenario.edge_list:
+            scenario["edge_list"] = self.edge_lists[block.scenario.edge_list].digest
+        versions = SCHEMA_VERSION, __version__, np.__version__, igraph.__version__
+        key = json.dumps([versions, self.seed, scenario, block.kind, block.replicates.start, block.replicates.stop])
+        return f"{block.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"

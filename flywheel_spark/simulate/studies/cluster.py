@@ -1,0 +1,41 @@
+"""Running Python functions on Spark's workers, whether the session is local, submitted or remote."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+_MOST_AT_ONCE = 256
+_REMOTE_AT_ONCE = 16
+
+
+def run_all(spark: SparkSession, calls: Sequence[Callable[[], str]]) -> Iterator[tuple[int, str]]:
+    """Each call's position and result, as it ends.
+
+    Each call is a Spark job of its own, so that a result can be saved while the other calls go on.
+    """
+    pool, started = ThreadPoolExecutor(_MOST_AT_ONCE), 0
+    running: dict[Future[str], int] = {}
+    try:
+        while running or started < len(calls):
+            while started < len(calls) and len(running) < _at_once(spark):
+                running[pool.submit(_run_one, spark, calls[started])] = started
+                started += 1
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_one(spark: SparkSession, call: Callable[[], str]) -> str:
+    on_worker = F.udf(lambda _: call(), "string", useArrow=False)
+    return str(spark.range(0, 1, 1, 1).select(on_worker("id")).collect()[0][0])
+
+
+def _at_once(spark: SparkSession) -> int:
+    """One more than there are cores: none waits, and dynamic allocation sees a backlog."""
+    with suppress(Exception):  # Spark Connect has no sparkContext
+        return min(spark.sparkContext.defaultParallelism + 1, _MOST_AT_ONCE)
+    return _REMOTE_AT_ONCE

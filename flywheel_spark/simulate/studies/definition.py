@@ -1,0 +1,82 @@
+"""What a study is: a scenario, the settings to sweep, and what to measure. docs/studies.md describes each key."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from flywheel_spark.config import _Settings, validated
+from flywheel_spark.config_file import read_toml
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.limits import MAX_REPLICATES
+from flywheel_spark.simulate.scenario import Scenario, located
+
+CLUSTERED = ("gcr_sent", "gcr_received")
+ADJUSTED = ("flywheel_cuped", "cuped_hc3_only")
+
+_MAX_SETTINGS = 100
+_DEFAULT = {
+    "share_views": ("flywheel", "dm", "dm_fo"),
+    "reactivation": ("rescaled", "poisson", "ew", "hew"),
+    "looks": ("last_day", "naive", "sequential_by_days", "sequential_by_users"),
+    "power": ("flywheel",),
+}
+_KNOWN = _DEFAULT | {"share_views": (*_DEFAULT["share_views"], *CLUSTERED, *ADJUSTED)}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One point of a sweep: the swept keys' values, and the whole scenario."""
+
+    values: dict[str, Any]
+    scenario: Scenario
+
+
+class Study(_Settings):
+    version: Literal[1] = 1
+    name: str
+    measure: Literal["share_views", "reactivation", "looks", "power"] = "share_views"
+    estimators: tuple[str, ...] = ()
+    replicates: int = Field(100, ge=2, le=MAX_REPLICATES)
+    scenario: dict[str, Any] = Field({})
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field({})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Study":
+        if unknown := [name for name in self.estimators if name not in _KNOWN[self.measure]]:
+            raise ValueError(
+                f"estimators: {self.measure} has no {quoted(unknown)}; choose from {quoted(_KNOWN[self.measure])}"
+            )
+        if both := set(self.scenario) & set(self.sweep):
+            raise ValueError(f"{quoted(sorted(both))} is under both [scenario] and [sweep]; keep one")
+        if (size := math.prod(map(len, self.sweep.values()))) > _MAX_SETTINGS:
+            raise ValueError(f"sweep makes {size} settings; keep to {_MAX_SETTINGS}")
+        if set(self.compared) & set(ADJUSTED) and not all(one.scenario.pre_period_days for one in self.settings()):
+            raise ValueError("pre_period_days is 0, but CUPED needs a pre-period; set it under [scenario]")
+        self.settings()
+        return self
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.estimators)) or _DEFAULT[self.measure]
+
+    def settings(self) -> list[Setting]:
+        """Every combination of the swept values."""
+        points = [dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())]
+        scenarios = [validated(Scenario, self.scenario | point, "scenario") for point in points]
+        return [Setting(point, scenario) for point, scenario in zip(points, scenarios, strict=True)]
+
+
+def load_study(path: str) -> Study:
+    """The study in a TOML file, named after that file."""
+    given = read_toml(path)
+    if "name" in given:
+        raise InputError(f"{path}: name is {quoted([given['name']])}, but a study is named after its file. Remove it.")
+    if isinstance(given.get("scenario"), dict):
+        given["scenario"] = located(given["scenario"], path)
+    if isinstance(sweep := given.get("sweep"), dict) and isinstance(sweep.get("edge_list"), list):
+        sweep["edge_list"] = [located({"edge_list": one}, path)["edge_list"] for one in sweep["edge_list"]]
+    return validated(Study, given | {"name": Path(path).stem}, path)

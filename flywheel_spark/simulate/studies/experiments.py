@@ -1,0 +1,77 @@
+"""One replication of a randomised experiment, through the statistics of the Spark job."""
+
+import numpy as np
+from scipy.stats import binom
+
+from flywheel_spark.simulate.cascades import Index, Views, assign, reactivated, spread
+from flywheel_spark.simulate.parameters import ARMS, CONTROL, HOLDOUT, TREATMENT
+from flywheel_spark.simulate.studies.counting import counts, exposure, per_user
+from flywheel_spark.simulate.world import World
+from flywheel_spark.stats import cuped
+from flywheel_spark.stats.delta import Estimate, compare
+from flywheel_spark.stats.reactivation import exposure_weighted
+from flywheel_spark.stats.results import SHARE_VIEWS, Design, overall_rows
+from flywheel_spark.stats.statistics import flywheel
+from flywheel_spark.stats.users import ArrayUsers
+
+ALPHA = 0.05
+
+Outcome = dict[str, list[float]]
+"""One replication's numbers by name: for an estimator, the effect and then any interval. Undefined ones are absent."""
+
+
+def bernoulli(world: World, rng: np.random.Generator) -> Outcome:
+    arms = assign(world, rng)
+    found = estimates(spread(world, arms, rng), arms, adjusted=world.scenario.pre_period_days > 0)
+    return {
+        name: [number for number in (one.effect, one.ci_low, one.ci_high) if number is not None]
+        for name, one in found.items()
+        if one.status == "ok"
+    }
+
+
+def estimates(views: Views, arms: Index, *, adjusted: bool) -> dict[str, Estimate]:
+    """Every estimator of share views and of reactivation, by name. Nothing when an arm is empty."""
+    users = per_user(views, arms, pre_period=adjusted)
+    if len(users.moments()) < 2:
+        return {}
+    design = Design(ARMS[CONTROL], (ARMS[TREATMENT],), alpha=ALPHA, cuped=adjusted, baselines=True)
+    found: dict[str, Estimate] = {row.estimator: row for row in overall_rows(users, design)}
+    found |= exposure_weighted(exposure(views, arms), len(arms), int(np.count_nonzero(arms != HOLDOUT)))
+    if adjusted and found["flywheel_cuped"].status == "ok":
+        found["cuped_hc3_only"] = _hc3_only(users)
+    return found
+
+
+def _hc3_only(users: ArrayUsers) -> Estimate:
+    """CUPED as if the pooled pre-period mean were known, to show what the term for its noise adds."""
+    moments, pair = users.moments(), (ARMS[CONTROL], ARMS[TREATMENT])
+    pooled = cuped.pooled_covariates(flywheel(), moments)
+    control, treatment = (cuped.fit(flywheel(), moments[arm], pooled, arm) for arm in pair)
+    variances = users.hc3({SHARE_VIEWS: {pair[0]: control.forms, pair[1]: treatment.forms}})[SHARE_VIEWS]
+    return compare(control.value, treatment.value, np.diag([variances[arm] for arm in pair]), ALPHA)
+
+
+def clustered(world: World, rng: np.random.Generator) -> Outcome:
+    """Graph cluster randomisation over all users, given that each arm has a cluster."""
+    cluster = world.network.clusters
+    sizes = np.bincount(cluster)
+    if len(sizes) < 2:
+        return {}
+    treated = _both_arms(len(sizes), world.scenario.split, rng)
+    views = spread(world, np.where(treated[cluster], TREATMENT, CONTROL), rng)
+    y_d, y_s, w_s = counts(views, len(cluster), views.time >= 0).T
+    means = {"gcr_sent": np.bincount(cluster, y_d + y_s) / sizes, "gcr_received": np.bincount(cluster, w_s) / sizes}
+    return {name: [float(mean[treated].mean() - mean[~treated].mean())] for name, mean in means.items()}
+
+
+def _both_arms(clusters: int, split: float, rng: np.random.Generator) -> np.ndarray:
+    """Independent coin flips, conditional on not all being equal."""
+    sizes = np.arange(1, clusters)
+    chances = binom.pmf(sizes, clusters, split)
+    return np.asarray(rng.permutation(clusters) < rng.choice(sizes, p=chances / chances.sum()))
+
+
+def launch(world: World, rng: np.random.Generator) -> Outcome:
+    """One draw of the true effect on reactivation, which has no closed form."""
+    return {"reactivation": [reactivated(world, TREATMENT, rng) - reactivated(world, CONTROL, rng)]}

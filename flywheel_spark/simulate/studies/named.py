@@ -1,0 +1,68 @@
+"""The studies that come with the package."""
+
+from typing import Any
+
+from flywheel_spark.errors import InputError, quoted, suggestion
+from flywheel_spark.simulate.studies.definition import ADJUSTED, CLUSTERED, Study, load_study
+
+_DELTAS = {"delta": [0.3, 0.5, 0.7]}
+_STRENGTHS = {"receptivity": [0.2, 0.5]}
+_WHOLE = {"truncate": False}
+"""The paper follows every cascade to its end."""
+
+
+def _table(name: str, sweep: dict[str, Any], replicates: int = 100, **scenario: Any) -> Study:
+    """One of the paper's comparisons of DM, DM-FO, GCR and its own estimator."""
+    estimators = ("flywheel", "dm", "dm_fo", *CLUSTERED)
+    return Study(name=name, estimators=estimators, replicates=replicates, scenario=_WHOLE | scenario, sweep=sweep)
+
+
+_REACTIVATION = Study(name="reactivation", measure="reactivation", replicates=500, scenario=_WHOLE, sweep=_DELTAS)
+
+_GROUPS = {
+    "paper": (
+        _table("effect", _DELTAS, replicates=500),
+        Study(name="coverage", estimators=("flywheel",), replicates=500, scenario=_WHOLE, sweep=_DELTAS),
+        _REACTIVATION,
+        _table("exposure", {"exposure": [0.2, 0.5, 0.8]}),
+        _table("stronger", _DELTAS, receptivity=0.5),
+        _table("degree", {"degree": [20, 50, 100]}),
+        _table("users", {"users": [10_000, 20_000, 50_000]}),
+        _table("lognormal", _DELTAS, distribution="lognormal"),
+        _table("gamma", _DELTAS, distribution="gamma"),
+        _table("watts-strogatz", {"rewiring": [0.05, 0.1, 0.3]}, graph="watts_strogatz"),
+        _table("block-model", {"blocks": [1, 3, 5, 10]}, graph="block_model"),
+        _table("radius", {"spectral_radius": [0.2, 0.5, 0.8]}, users=5_000, contents=200, degree=20),
+        Study(name="aa", replicates=1_000, scenario=_WHOLE | {"delta": 0}, sweep=_STRENGTHS),
+        Study(name="window", replicates=500, scenario={"lag_hours": 6}, sweep={"days": [1, 3, 7, 28]}),
+    ),
+    "extensions": (
+        Study(
+            name="cuped",
+            estimators=("flywheel", *ADJUSTED),
+            replicates=1_000,
+            scenario={"pre_period_days": 14},
+            sweep=_STRENGTHS | {"delta": [0, 0.5]},
+        ),
+        _REACTIVATION,
+        Study(
+            name="looks",
+            measure="looks",
+            replicates=1_000,
+            scenario={"delta": 0, "days": 28},
+            sweep={"staggered": [False, True]},
+        ),
+        Study(name="power", measure="power", replicates=500, sweep=_STRENGTHS | {"exposure": [0.2, 1.0]}),
+    ),
+}
+
+
+def find_studies(name: str) -> tuple[Study, ...]:
+    """A named study, a group of them, or the study in a .toml file."""
+    if name.lower().endswith(".toml"):
+        return (load_study(name),)
+    known = _GROUPS | {study.name: (study,) for group in _GROUPS.values() for study in group}
+    if name not in known:
+        hint = suggestion(name, known)
+        raise InputError(f"No study is named {quoted([name])}.{hint} Give a .toml file, or one of: {', '.join(known)}.")
+    return known[name]

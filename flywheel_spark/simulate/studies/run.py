@@ -1,0 +1,100 @@
+"""Running studies: what is not yet in a checkpoint goes to Spark, and the results go to a folder."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from pyspark.sql import SparkSession
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from flywheel_spark.errors import InputError
+from flywheel_spark.simulate.edge_list import read_edge_list
+from flywheel_spark.simulate.studies.checkpoints import Checkpoints, Finished
+from flywheel_spark.simulate.studies.cluster import run_all
+from flywheel_spark.simulate.studies.definition import Study
+from flywheel_spark.simulate.studies.plots import plot
+from flywheel_spark.simulate.studies.summary import Cell, summarise
+from flywheel_spark.simulate.studies.tasks import Block, blocks_of, run_task, tasks_of
+from flywheel_spark.storage import Folder
+
+SCHEMA_VERSION = 1
+
+
+def run_studies(
+    studies: Sequence[Study], seed: int, out: str, session: Callable[[], SparkSession]
+) -> dict[str, list[Cell]]:
+    """Write NAME.json and NAME.png for each study, and return its cells. `session` is called only if work is left."""
+    folder = Folder.at(out)
+    (folder / "checkpoints").require_writable()
+    needed = [block for study in studies for one in study.settings() for block in blocks_of(study, one.scenario)]
+    paths = {block.scenario.edge_list for block in needed}
+    checkpoints = Checkpoints(folder / "checkpoints", seed, {path: read_edge_list(path) for path in paths if path})
+    finished = _finish(list(dict.fromkeys(needed)), checkpoints, session)
+    cells = {study.name: summarise(study, finished) for study in studies}
+    contents = {}
+    for study in studies:
+        document = _document(study, seed, cells[study.name])
+        contents[f"{study.name}.png"] = plot(study, cells[study.name])
+        contents[f"{study.name}.json"] = (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
+    folder.write(contents)
+    return cells
+
+
+def _finish(
+    blocks: list[Block], checkpoints: Checkpoints, session: Callable[[], SparkSession]
+) -> dict[Block, Finished]:
+    finished = {block: found for block in blocks if (found := checkpoints.load(block))}
+    tasks = tasks_of([block for block in blocks if block not in finished])
+    if not tasks:
+        return finished
+    edges = [checkpoints.edge_lists.get(task[0].scenario.edge_list or "") for task in tasks]
+    calls = [partial(run_task, task, checkpoints.seed, used) for task, used in zip(tasks, edges, strict=True)]
+    with _progress(_size(list(finished)), _size(blocks)) as advance:
+        for at, text in run_all(session(), calls):
+            answer = json.loads(text)
+            if "refusal" in answer:
+                raise InputError(answer["refusal"])
+            for block, outcomes in zip(tasks[at], answer["outcomes"], strict=True):
+                finished[block] = Finished(answer["gte"], outcomes)
+                checkpoints.save(block, finished[block])
+            advance(_size(tasks[at]))
+    return finished
+
+
+def _size(blocks: Sequence[Block]) -> int:
+    return sum(len(block.replicates) for block in blocks)
+
+
+@contextmanager
+def _progress(done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal; in a log, a line at each tenth."""
+    console = Console(stderr=True)
+    if done:
+        console.print(f"Resuming: {done:,} of {total:,} replications are in checkpoints.")
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bar:
+        task = bar.add_task("Replications", total=total, completed=done)
+
+        def advance(count: int) -> None:
+            nonlocal done
+            bar.advance(task, count)
+            if not console.is_terminal and 10 * (done + count) // total > 10 * done // total:
+                console.print(f"{done + count:,} of {total:,} replications done.")
+            done += count
+
+        yield advance
+
+
+def _document(study: Study, seed: int, cells: Sequence[Cell]) -> dict[str, Any]:
+    return {
+        "schema_version": SCHEMA_VERSION,
+        "study": study.name,
+        "measure": study.measure,
+        "replicates": study.replicates,
+        "seed": seed,
+        "sweep": list(study.sweep),
+        "results": [cell.to_dict() for cell in cells],
+    }
