@@ -103,6 +103,20 @@ class Source(_Settings):
     time_format: str | None = None
     max_invalid_fraction: float = Field(0.01, ge=0, le=1)
 
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _spelt_tab(cls, delimiter: Any) -> Any:
+        return "\t" if delimiter in ("\\t", "tab") else delimiter
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {quoted([name])}; use a name such as 'cp1252' or 'gbk'") from None
+        return name
+
     @model_validator(mode="after")
     def _one_place(self) -> "Source":
         if self.path is not None and self.table is not None:

@@ -1,0 +1,120 @@
+"""The assignments table, in canonical form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, name_key
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs import remedies
+from flywheel_spark.inputs.cells import Reader, is_whole
+from flywheel_spark.inputs.failures import reading
+from flywheel_spark.inputs.request import Request
+from flywheel_spark.inputs.sources import open_table
+from flywheel_spark.inputs.sql import NO_DAY, among, case, lit
+from flywheel_spark.inputs.table import Part, Table, stacked
+from flywheel_spark.inputs.times import TimeColumn
+
+_MOST_IDS = 10
+_YES, _NO = ("1", "true", "t", "yes"), ("0", "false", "f", "no")
+
+
+@dataclass(frozen=True)
+class AssignmentTable:
+    _table: Table
+    _config: Config
+    _time: TimeColumn
+    columns: frozenset[str]
+    """Those of our columns that the table has."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._table.notes))
+
+    def remedy(self, problem: str) -> str:
+        """Advice on rows whose `problem` is this column."""
+        return remedies.advice(remedies.for_assignments(self._config), problem)
+
+    def experiment_ids(self) -> list[str]:
+        """A few of the experiments that the table holds."""
+        if "experiment_id" not in self.columns:
+            return []
+        readers = [Reader(self._table, part) for part in self._table.parts]
+        ids = stacked(one.steps.select({"id": one.label(one.ours("experiment_id"))}) for one in readers)
+        with reading(self._table.parts[0].place):
+            return [row[0] for row in ids.dropna().distinct().orderBy("id").limit(_MOST_IDS).collect()]
+
+    def of(self, experiment: Experiment) -> DataFrame:
+        """One row per assignment row of this experiment.
+
+        The columns are user_id, arm, day (null without assigned_at), segment_0, segment_1, ..., and then problem,
+        problem_value and refusal as in an EventLog.
+        """
+        for segment in experiment.segments:
+            remedy = f"Correct the segments of the experiment {quoted([experiment.id or ''])}."
+            self._table.require(segment, remedy, everywhere=False)
+        if experiment.id is None and len(ids := self.experiment_ids()) > 1:
+            raise InputError(f"The assignments hold several experiments: {quoted(ids)}. Pass --experiment to choose.")
+        with reading(self._table.parts[0].place):
+            return stacked(self._canonical(part, experiment) for part in self._table.parts)
+
+    def _canonical(self, part: Part, experiment: Experiment) -> DataFrame:
+        table, reader = self._table, Reader(self._table, part)
+        whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
+        user = reader.id(reader.ours("user_id"), whole=whole)
+        reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
+        row = {"user_id": user, "arm": self._arm(reader), "day": NO_DAY}
+        if "assigned_at" in self.columns:
+            row["day"] = self._time.read(reader, optional=True)[1]
+        for index, segment in enumerate(experiment.segments):
+            row[f"segment_{index}"] = reader.label(table.cell(part, segment))
+        if experiment.id is None or "experiment_id" not in self.columns:
+            return reader.select(row)
+        return reader.select(row | {"ours": _belongs(reader, experiment.id)}).where("ours").drop("ours")
+
+    def _arm(self, reader: Reader) -> str:
+        arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
+        if "arm" in self.columns:
+            cell = reader.ours("arm")
+            label = reader.label(cell, [one for labels in arms.values() for one in labels])
+        else:
+            cell, label = reader.ours("z"), self._paper_arm(reader)
+        mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
+        arm = case(*mapped, otherwise=label)
+        reader.invalid(cell, f"{arm} IS NULL")
+        return arm
+
+    def _paper_arm(self, reader: Reader) -> str:
+        z = reader.label(reader.ours("z"))
+        arm = case((among(z, _YES), "'treatment'"), (among(z, _NO), "'control'"))
+        if "v" not in self.columns:
+            return arm
+        v = reader.label(reader.ours("v"))
+        reader.invalid(reader.ours("v"), f"NOT coalesce({among(v, _YES + _NO)}, FALSE)")
+        return case((among(v, _YES), arm), (among(v, _NO), "'holdout'"))
+
+
+def read_assignments(spark: SparkSession, config: Config, given: Any = None, *, scan: bool = True) -> AssignmentTable:
+    """The table that the configuration names, or else the DataFrame `given`. `scan` is as in `read_events`."""
+    source = config.assignments
+    expected = {name_key(source.columns.get(ours, ours)) for ours in ASSIGNMENT_COLUMNS}
+    table = open_table(Request(spark, "assignments", source, None, expected, scan), given)
+    columns = table.present(ASSIGNMENT_COLUMNS)
+    table.require_ours("user_id", columns)
+    labels = ("z", "v") if "z" in columns and "arm" not in columns else ("arm",)
+    table.require_ours(labels[0], columns)
+    for ours in sorted(columns & {*labels, "experiment_id"}):
+        table.require_ours(ours, columns)
+    time = TimeColumn(table, table.theirs("assigned_at"), config.timezone, needed=True, scan=scan)
+    return AssignmentTable(table, config, time, columns)
+
+
+def _belongs(reader: Reader, experiment: str) -> str:
+    """A row that names no experiment might be this one's, so it stays, as an invalid row."""
+    cell, wanted = reader.ours("experiment_id"), label_key(experiment)
+    label = reader.label(cell, [wanted])
+    reader.invalid(cell, f"{label} IS NULL")
+    return (
+        f"coalesce({among(label, {wanted, wanted.removesuffix('.0')})} OR instr({label}, {lit(chr(0xFFFD))}) > 0, TRUE)"
+    )

@@ -1,0 +1,168 @@
+"""Reading the cells of one part: text, labels and ids, and the faults found on the way."""
+
+import unicodedata
+from collections.abc import Iterable
+
+from pyspark.sql import DataFrame
+
+from flywheel_spark.config import label_key
+from flywheel_spark.errors import quoted
+from flywheel_spark.inputs.sql import NO_TEXT, Steps, among, case, lit, matches, replaced
+from flywheel_spark.inputs.table import Cell, Fault, Part, Table, unsupported
+
+SPACES = " \t\r\n\x00\u00a0\u200b\u202f\u3000\ufeff"
+LABEL_NULLS = ("", "null", "\\n", "(null)", "nan", "nat", "n/a", "#n/a", "<na>")
+"""In lower case. "none" can be an arm and "NA" a country, so these two are null only in other columns."""
+NULLS = (*LABEL_NULLS, "none", "na", "nil", "<nil>")
+
+_UUID = "^[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}$"
+_EXACT_FLOAT = r"^-?(\d\.\d+E(\d|1[0-5])|\de\+(0\d|1[0-4]))$"
+"""Java writes every digit of a float, as 1.2345678E7, and R writes 100000 as 1e+05. Spreadsheets round."""
+_ROUNDED = r"^-?\d([.,]\d+[eE]\+?|[eE]\+)\d+$"
+_GROUPED = r"^\d{1,3}(([,' \x{a0}\x{202f}]\d{3})+|\.\d{3})$"
+_EXACT_BELOW = {"double": 2**53, "float": 2**24}
+
+
+def is_whole(cell: Cell) -> bool:
+    """Whether the ids of this column fit a bigint."""
+    if cell.kind.startswith("decimal"):
+        precision, scale = cell.kind[8:-1].split(",")
+        return int(precision) <= 18 and int(scale) == 0
+    return cell.kind in ("integer", "null", *_EXACT_BELOW)
+
+
+class Reader:
+    """Gathers the expressions and the faults of one part's canonical columns."""
+
+    def __init__(self, table: Table, part: Part) -> None:
+        self.table, self.part = table, part
+        self.steps = Steps(part.frame)
+        self.faults = list(part.faults)
+
+    def ours(self, name: str) -> Cell:
+        return self.table.cell(self.part, self.table.theirs(name))
+
+    def invalid(self, cell: Cell, condition: str) -> None:
+        self.faults.append(Fault(condition, cell.name, self._shown(cell)))
+
+    def refuse(self, cell: Cell, condition: str, cause: str) -> None:
+        message = f"The {self.table.role} column {quoted([cell.name])} {cause}."
+        self.faults.append(Fault(condition, message, self._shown(cell), refusal=True))
+
+    def select(self, columns: dict[str, str]) -> DataFrame:
+        """These columns, then problem, problem_value and refusal. A refusal comes before any other fault."""
+        faults = sorted(self.faults, key=lambda fault: not fault.refusal)
+        refusals = [(fault.condition, "TRUE") for fault in faults if fault.refusal]
+        verdict = {
+            "problem": case(*((fault.condition, lit(fault.problem)) for fault in faults), otherwise=NO_TEXT),
+            "problem_value": case(*((fault.condition, fault.value) for fault in faults), otherwise=NO_TEXT),
+            "refusal": case(*refusals, otherwise="FALSE"),
+        }
+        return self.steps.select(columns | verdict)
+
+    def text(self, cell: Cell, nulls: Iterable[str] = NULLS) -> str:
+        """The cell as trimmed text; null for the spellings of null."""
+        if cell.kind == "null":
+            return NO_TEXT
+        if cell.kind.startswith(("array", "map", "struct", "unsupported")):
+            raise unsupported(cell, "one value")
+        trimmed = self.steps.let(f"btrim(CAST({cell.sql} AS STRING), {lit(SPACES)})")
+        spellings = [*nulls, *map(label_key, self.table.source.null_values)]
+        return self.steps.let(case((among(f"lower({trimmed})", spellings), "NULL"), otherwise=trimmed))
+
+    def label(self, cell: Cell, known: Iterable[str] = ()) -> str:
+        """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null."""
+        text = self.text(cell, set(LABEL_NULLS) - set(known))
+        self._refuse_undecoded(cell, text)
+        whole = replaced(text, r"^(-?\d+)\.0+$", "$1")
+        seen = {value.strip(SPACES) for value in self.part.head.get(cell.sql, ())}
+        # Spark cannot normalise Unicode, so only the spellings in the head of a text file are mended.
+        odd = sorted(value for value in seen if not unicodedata.is_normalized("NFC", value))[:50]
+        mended = [(f"{text} = {lit(value)}", lit(label_key(unicodedata.normalize("NFC", value)))) for value in odd]
+        return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
+
+    def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = ()) -> str:
+        """The cell as a bigint when `whole`, else as normalised text; null for a placeholder."""
+        placeholders = [label_key(one) for one in placeholders]
+        if is_whole(cell):
+            value = self._whole_id(cell)
+            numbers = [f"{one}L" for one in placeholders if _is_bigint(one)]
+            if numbers:
+                value = case((f"{value} IN ({', '.join(numbers)})", "NULL"), otherwise=value)
+            return value if whole else f"CAST({value} AS STRING)"
+        value = self._text_id(cell)
+        return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
+
+    def _whole_id(self, cell: Cell) -> str:
+        if cell.kind not in _EXACT_BELOW:
+            return f"CAST({cell.sql} AS BIGINT)"
+        value = case((f"NOT isnan({cell.sql})", f"TRY_CAST({cell.sql} AS BIGINT)"))
+        exact = f"abs({cell.sql}) < {_EXACT_BELOW[cell.kind]}D AND {cell.sql} = {value}"
+        self.refuse(
+            cell,
+            f"NOT isnan({cell.sql}) AND NOT ({exact})",
+            "holds ids as floating-point numbers that are rounded or not whole. Export them as integers or text",
+        )
+        return value
+
+    def _text_id(self, cell: Cell) -> str:
+        if cell.kind.startswith("decimal"):
+            whole = f"TRY_CAST({cell.sql} AS DECIMAL(38, 0))"
+            return case((f"{cell.sql} = {whole}", f"CAST({whole} AS STRING)"), otherwise=f"CAST({cell.sql} AS STRING)")
+        if cell.kind == "binary":
+            return self.steps.let(_binary_id(cell.sql))
+        if cell.kind != "string":
+            raise unsupported(cell, "an id")
+        text = self.text(cell)
+        # Null marks a damaged id. Most ids pass the first test, and meet no other.
+        value = self.steps.let(
+            case(
+                (matches(text, r"^[0-9A-Za-z_]+$"), text),
+                (matches(text, _UUID), f"lower({text})"),
+                (matches(text, _EXACT_FLOAT), _exact(f"TRY_CAST({text} AS DOUBLE)")),
+                (matches(text, r"^-?\d{16,}[.,]0$"), _exact(f"TRY_CAST({replaced(text, '..$')} AS DOUBLE)")),
+                (matches(text, r"^-?\d+(\.0+|,00?)$"), replaced(text, "[.,]0+$")),
+                (matches(text, f"{_ROUNDED}|{_GROUPED}"), "NULL"),
+                otherwise=text,
+            )
+        )
+        self._refuse_undecoded(cell, text)
+        self.refuse(
+            cell,
+            f"{value} IS NULL AND {text} IS NOT NULL",
+            "holds ids that were rounded or formatted as numbers, like 1.23E+17 or 1,234. Export them again as text",
+        )
+        return value
+
+    def _refuse_undecoded(self, cell: Cell, text: str) -> None:
+        if cell.kind == "string":
+            self.refuse(
+                cell,
+                f"instr({text}, {lit(chr(0xFFFD))}) > 0",
+                f"holds bytes that are not {self.table.source.encoding or 'UTF-8'}. Save the file as UTF-8, "
+                f'or name its encoding under [{self.table.role}], such as encoding = "cp1252"',
+            )
+
+    def _shown(self, cell: Cell) -> str:
+        return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
+
+
+def _is_bigint(text: str) -> bool:
+    return (
+        text.isascii() and text.removeprefix("-").isdigit() and str(int(text)) == text and -(2**63) <= int(text) < 2**63
+    )
+
+
+def _exact(number: str) -> str:
+    whole = f"TRY_CAST({number} AS BIGINT)"
+    return case((f"abs({number}) < {2**53}D AND {number} = {whole}", f"CAST({whole} AS STRING)"))
+
+
+def _binary_id(value: str) -> str:
+    """Printable bytes are text, sixteen others are a UUID, and the rest are written in hexadecimal."""
+    digits = f"lower(hex({value}))"
+    return case(
+        (f"{digits} = ''", "NULL"),
+        (matches(digits, "^([2-7][0-9a-f])+$"), f"CAST({value} AS STRING)"),
+        otherwise=replaced(digits, "^(.{8})(.{4})(.{4})(.{4})(.{12})$", "$1-$2-$3-$4-$5"),
+    )

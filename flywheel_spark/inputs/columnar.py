@@ -1,0 +1,163 @@
+"""Parquet and ORC. Files are grouped by their own schemas, so that no file is read by another's."""
+
+import io
+import struct
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import types as T
+
+from flywheel_spark.config import name_key
+from flywheel_spark.errors import InputError
+from flywheel_spark.inputs.files import File, peek
+from flywheel_spark.inputs.request import Request, folder_cells
+from flywheel_spark.inputs.sql import floor_div, is_sail
+from flywheel_spark.inputs.table import Cell, Part, kind_of, positions
+
+_TYPES: dict[str, T.DataType] = {
+    "bool": T.BooleanType(),
+    "int8": T.ByteType(),
+    "int16": T.ShortType(),
+    "int32": T.IntegerType(),
+    "int64": T.LongType(),
+    "uint8": T.ShortType(),
+    "uint16": T.IntegerType(),
+    "uint32": T.LongType(),
+    "uint64": T.DecimalType(20, 0),
+    "float": T.FloatType(),
+    "double": T.DoubleType(),
+    "date32[day]": T.DateType(),
+    "date64[ms]": T.DateType(),
+}
+
+
+class _Column(NamedTuple):
+    name: str
+    kind: str
+    stored: T.DataType | None
+    """The type to ask the engine for; None for a column that is not read."""
+
+
+Schema = tuple[_Column, ...]
+
+
+def read_columnar(request: Request, files: Sequence[File], form: str) -> list[Part]:
+    groups: dict[tuple[Schema, tuple[str, ...]], list[File]] = defaultdict(list)
+    headers = {}
+    for file, schema in zip(files, _schemas(request, files, form), strict=True):
+        if schema is not None:
+            headers[file] = [column.name for column in schema]
+            wanted = tuple(sorted((one for one in schema if request.wants(one.name)), key=lambda one: one.name))
+            groups[wanted, request.folder_keys(file, headers[file])].append(file)
+    return [_part(request, some, form, schema, keys, headers[some[0]]) for (schema, keys), some in groups.items()]
+
+
+def _part(
+    request: Request, files: list[File], form: str, schema: Schema, keys: Sequence[str], header: list[str]
+) -> Part:
+    positions(header, request.expected, files[0].path)
+    cells, fields = folder_cells(keys), list[T.StructField]()
+    for column in schema:
+        sql = "NULL" if column.stored is None else f"_{len(fields)}"
+        cells[name_key(column.name)] = _cell(sql, column)
+        if column.stored is not None:
+            fields.append(T.StructField(column.name, column.stored))
+    fields = fields or [T.StructField("_none", T.LongType())]
+    frame = request.load(files, form, fields, request.source.options, keys)
+    return Part(frame, cells, [*header, *keys], files[0].path)
+
+
+def _cell(sql: str, column: _Column) -> Cell:
+    if column.kind == "instant_nanos":
+        return Cell(f"timestamp_micros({floor_div(sql, 1000)})", "timestamp", column.name)
+    if column.kind == "wall_nanos":
+        return Cell(floor_div(sql, 1000), "wall", column.name)
+    return Cell(sql, column.kind, column.name)
+
+
+def _schemas(request: Request, files: Sequence[File], form: str) -> list[Schema | None]:
+    """Each file's columns; None for a file that is known to have no rows."""
+    sail = is_sail(request.spark)
+    if files[0].local:
+        return peek(lambda file: _footer(file.path, file.path, sail) if form == "parquet" else _orc(file), files)
+    with suppress(Exception):
+        # Spark merges the footers on its workers. Columns are added or dropped over time, which shows at either end.
+        merged, *ends = (_inferred(request, some, form) for some in (files, files[:1], files[-1:]))
+        if all(set(end) == set(merged) for end in ends):
+            return [merged] * len(files)
+    return peek(lambda file: _remote(request, file, form), files)
+
+
+def _inferred(request: Request, files: Sequence[File], form: str) -> Schema:
+    reader = request.spark.read.format(form).options(mergeSchema="true", recursiveFileLookup="true")
+    fields = reader.load([file.uri(request.spark) for file in files]).schema.fields
+    return tuple(_column(one.name, one.dataType) for one in fields)
+
+
+def _remote(request: Request, file: File, form: str) -> Schema | None:
+    try:
+        return _inferred(request, [file], form)
+    except Exception as error:
+        if "Illegal Parquet type" not in str(error):
+            raise
+    content = request.spark.read.format("binaryFile").load(file.uri(request.spark))
+    tail = content.selectExpr("substring(content, -8)").collect()[0][0]
+    footer = content.selectExpr(f"substring(content, -{struct.unpack('<I', tail[:4])[0] + 8})").collect()[0][0]
+    return _footer(io.BytesIO(b"PAR1" + footer), file.path, sail=False)
+
+
+def _footer(source: str | io.BytesIO, place: str, sail: bool) -> Schema | None:
+    try:
+        footer = pq.read_metadata(pa.OSFile(source) if isinstance(source, str) else source)
+        legacy = {column.path for column in footer.schema if column.physical_type == "INT96"}
+        fields = footer.schema.to_arrow_schema()
+    except (OSError, pa.ArrowException) as error:
+        raise _damaged(place, "Parquet", error) from None
+    columns = tuple(
+        _column(one.name, T.TimestampType()) if one.name in legacy else _from_arrow(one.name, one.type, sail)
+        for one in fields
+    )
+    return columns if footer.num_rows else None
+
+
+def _orc(file: File) -> Schema | None:
+    from pyarrow import orc
+
+    try:
+        footer = orc.ORCFile(pa.OSFile(file.path))
+        fields = footer.schema
+    except (OSError, pa.ArrowException) as error:
+        raise _damaged(file.path, "ORC", error) from None
+    columns = tuple(
+        _column(one.name, T.TimestampType()) if pa.types.is_timestamp(one.type) else _from_arrow(one.name, one.type)
+        for one in fields
+    )
+    return columns if footer.nrows else None
+
+
+def _damaged(place: str, form: str, error: Exception) -> InputError:
+    cause = str(error).splitlines()[0].rstrip(".")
+    return InputError(f"Cannot read {place} as {form}: {cause}. Write it again, or move it out of the table.")
+
+
+def _column(name: str, stored: T.DataType) -> _Column:
+    return _Column(name, kind_of(stored.simpleString()), stored)
+
+
+def _from_arrow(name: str, arrow: pa.DataType, sail: bool = False) -> _Column:
+    arrow = arrow.value_type if pa.types.is_dictionary(arrow) else getattr(arrow, "storage_type", arrow)
+    if pa.types.is_timestamp(arrow):
+        if arrow.unit == "ns" and not sail:  # Spark has no such type, but reads the count as a bigint
+            return _Column(name, "instant_nanos" if arrow.tz else "wall_nanos", T.LongType())
+        return _column(name, T.TimestampType() if arrow.tz else T.TimestampNTZType())
+    if pa.types.is_decimal(arrow) and arrow.precision <= 38:
+        return _column(name, T.DecimalType(arrow.precision, arrow.scale))
+    if str(arrow) in _TYPES:
+        return _column(name, _TYPES[str(arrow)])
+    if not pa.types.is_nested(arrow) and ("string" in str(arrow) or "binary" in str(arrow)):
+        return _column(name, T.StringType() if "string" in str(arrow) else T.BinaryType())
+    return _Column(name, "null" if pa.types.is_null(arrow) else f"unsupported {arrow}", None)

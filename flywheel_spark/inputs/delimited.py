@@ -1,0 +1,158 @@
+"""CSV and its kin. Fields are read by position and as text, in groups of files that are written alike."""
+
+import csv
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StringType, StructField
+
+from flywheel_spark.config import name_key
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs.cells import SPACES
+from flywheel_spark.inputs.dialect import Dialect, Head, option, parse, sniff
+from flywheel_spark.inputs.files import File, peek
+from flywheel_spark.inputs.frames import from_arrow
+from flywheel_spark.inputs.request import Request, by_folder, folder_cells
+from flywheel_spark.inputs.sql import NO_TEXT, among, is_sail, lit, matches, replaced
+from flywheel_spark.inputs.table import SAMPLE_ROWS, Cell, Fault, Part, positions
+
+MALFORMED = "(whole line)"
+"""The `problem` of a line that cannot be split into the table's columns."""
+DRIVER_BYTES = 64 * 2**20
+"""How much text the driver decodes itself, where the engine cannot."""
+
+_CHARSETS = {"utf-8": "UTF-8", "iso8859-1": "ISO-8859-1", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_UPPER_HALF = bytes(range(128, 256))
+_SINGLE_BYTE = re.compile(r"ascii|cp(125\d|437|85\d|866|874)|iso8859-\d+|koi8-.|mac-.*")
+_FILLER = '[ \t\r\n"\ufeff]'
+
+
+def read_delimited(request: Request, files: Sequence[File]) -> list[Part]:
+    heads = peek(lambda file: sniff(*file.head(request.spark), request.source, request.expected), files)
+    groups: dict[tuple[Dialect, tuple[str, ...]], dict[File, Head]] = defaultdict(dict)
+    for file, head in zip(files, heads, strict=True):
+        if head is None:
+            continue
+        if head.rows or not head.whole or not positions(head.dialect.header, request.expected, file.path):
+            groups[head.dialect, request.folder_keys(file, head.dialect.header)][file] = head
+    return [_part(request, some, dialect, keys) for (dialect, keys), some in groups.items()]
+
+
+def _part(request: Request, heads: dict[File, Head], dialect: Dialect, keys: Sequence[str]) -> Part:
+    files, header = list(heads), dialect.header
+    width = dialect.width or len(header) + 1
+    positions(header, request.expected, files[0].path)
+    named = {name: index for index, name in enumerate(header) if name.strip() and request.wants(name)}
+    if _engine_reads(request, heads, dialect):
+        frame = _load(request, files, dialect, width, keys)
+    else:
+        frame = by_folder(files, keys, lambda some: _decode_here(request, some, dialect, width))
+    titles = [title for head in heads.values() for title in head.titles]
+    if titles:
+        request.notes.append(f"Lines above the {request.role} header were skipped: {quoted(map(' '.join, titles), 3)}.")
+    rows = [row for head in heads.values() for row in head.rows[: max(SAMPLE_ROWS // len(heads), 20)]]
+    cells = {name_key(name): Cell(f"_{index}", "string", name.strip()) for name, index in named.items()}
+    sample = {f"_{index}": [row[index] for row in rows if index < len(row)] for index in named.values()}
+    fields = [f"_{index}" for index in range(width)]
+    frame = frame.where(_is_row(fields, header, titles))
+    faults = _faults(request, dialect, fields)
+    return Part(frame, cells | folder_cells(keys), [*header, *keys], files[0].path, faults, sample, dialect.delimiter)
+
+
+def _engine_reads(request: Request, heads: dict[File, Head], dialect: Dialect) -> bool:
+    if is_sail(request.spark):
+        return all(head.plain for head in heads.values())
+    return dialect.encoding in _CHARSETS or bool(_SINGLE_BYTE.fullmatch(dialect.encoding))
+
+
+def _load(request: Request, files: list[File], dialect: Dialect, width: int, keys: Sequence[str]) -> DataFrame:
+    """The fields, then one more column that is set when the line has another number of them."""
+    options = {
+        "sep": dialect.delimiter,
+        "quote": dialect.quote,
+        "escape": dialect.escape,
+        "encoding": _CHARSETS.get(dialect.encoding, "ISO-8859-1"),
+        "header": "false",
+        "multiLine": (dialect.encoding == "utf-8" and option(request.source, "multiLine")) or "true",
+        "ignoreLeadingWhiteSpace": "true",
+        "mode": "PERMISSIVE",
+        "columnNameOfCorruptRecord": f"_{width}",
+    }
+    if comment := option(request.source, "comment"):
+        options["comment"] = comment
+    sail = is_sail(request.spark)
+    fields = [StructField(f"_{index}", StringType()) for index in range(width + (not sail))]
+    frame = request.load(files, "csv", fields, options, keys)
+    if sail:  # which stops at a line of another width
+        return frame.selectExpr("*", f"{NO_TEXT} AS _{width}")
+    if dialect.encoding in _CHARSETS:
+        return frame
+    # Spark 4 knows no code pages, but ISO-8859-1 keeps each byte as one character.
+    pages = f"{lit(_UPPER_HALF.decode('latin-1'))}, {lit(_UPPER_HALF.decode(dialect.encoding, errors='replace'))}"
+    decoded = [f"translate({one.name}, {pages}) AS {one.name}" for one in fields]
+    return frame.selectExpr(*decoded, *(cell.sql for cell in folder_cells(keys).values()))
+
+
+def text_here(request: Request, files: Sequence[File], encoding: str) -> list[str]:
+    """The whole text of small local files."""
+    texts, room = [], DRIVER_BYTES
+    for file in files:
+        content = file.read(room + 1) if file.readable_here else None
+        if content is None or len(content) > room:
+            raise InputError(
+                f"This engine cannot read {file.path} as it is written ({encoding}), and only local files of up to "
+                f"{DRIVER_BYTES >> 20} MB are converted. Save the {request.role} as plain UTF-8, or as Parquet."
+            )
+        room -= len(content)
+        texts.append(content.decode(encoding, errors="replace").lstrip("\ufeff"))
+    return texts
+
+
+def _decode_here(request: Request, files: Sequence[File], dialect: Dialect, width: int) -> DataFrame:
+    """The same columns as `_load`."""
+    try:
+        rows = [row for text in text_here(request, files, dialect.encoding) for row in parse(text, dialect)]
+    except csv.Error as error:
+        raise InputError(f"Cannot read {files[0].path}: {error}. Look for a quote that is never closed.") from None
+    columns = [[row[index] or None if index < len(row) else None for row in rows] for index in range(width)]
+    columns.append([None if len(row) == width else "uneven" for row in rows])
+    return from_arrow(request.spark, [pa.array(column, pa.string()) for column in columns])
+
+
+def _is_row(fields: list[str], header: Sequence[str], titles: list[list[str]]) -> str:
+    """False for empty lines, titles and headers, which files that were joined repeat further down."""
+    squeezed = f"concat_ws('', {', '.join(fields)})"
+    skipped = [re.sub(_FILLER, "", "".join(row[: len(fields)])) for row in (header, *titles)]
+    is_skipped = among(replaced(squeezed, _FILLER), skipped)
+    if not titles:  # spares nearly every row the regular expression
+        is_skipped = f"instr({squeezed}, {lit(max(header, key=len).strip())}) > 0 AND {is_skipped}"
+    return f"btrim({squeezed}, {lit(SPACES)}) != '' AND NOT ({is_skipped})"
+
+
+def _faults(request: Request, dialect: Dialect, fields: list[str]) -> list[Fault]:
+    line = f"concat_ws({lit(dialect.delimiter)}, {', '.join(fields)})"
+    malformed = [matches(fields[0], r"(?i)^(grand )?totals?:?\s*$")]
+    malformed += [f"btrim({surplus}, {lit(SPACES)}) != ''" for surplus in fields[len(dialect.header) :]]
+    if dialect.width:
+        malformed.append(f"_{len(fields)} IS NOT NULL")
+    faults = [Fault(" OR ".join(malformed), MALFORMED, line)]
+    if option(request.source, "multiLine") is None:
+        message = (
+            f"A quote in the {request.role} is not closed, so that one field swallowed the rows after it. Mend the "
+            f"quote; if fields do hold such text, set options = {{ multiLine = true }} under [{request.role}]."
+        )
+        faults.append(Fault(_swallowed(dialect, fields, line), message, f"left({line}, 200)", refusal=True))
+    return faults
+
+
+def _swallowed(dialect: Dialect, fields: list[str], line: str) -> str:
+    """Whether a field holds a line break and a row's worth of separators. Prose has a space after its commas."""
+    separator = rf"\x{ord(dialect.delimiter):02x}"
+    count = max(len(dialect.header) - 1, 1)
+    tight = rf"(?:{separator}(?:[^ {separator}][^{separator}]*)?){{{count - 1}}}{separator}(?:[^ ]|$)"
+    spaced = rf"\n[^ \n{separator}]*\d[^ \n{separator}]*(?:{separator} [^\n{separator}]*){{{count}}}"
+    rows = f"instr(field, {lit(chr(10))}) > 0 AND {matches('field', f'{tight}|{spaced}')}"
+    return f"instr({line}, {lit(chr(10))}) > 0 AND exists(array({', '.join(fields)}), field -> {rows})"

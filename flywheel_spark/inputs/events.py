@@ -1,0 +1,224 @@
+"""The events table, in canonical form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.config import EVENT_COLUMNS, Config, label_key, name_key
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs import remedies
+from flywheel_spark.inputs.cells import Reader, is_whole
+from flywheel_spark.inputs.delimited import MALFORMED
+from flywheel_spark.inputs.failures import reading
+from flywheel_spark.inputs.numbers import number
+from flywheel_spark.inputs.partitions import Pruning, partition_day
+from flywheel_spark.inputs.request import Request
+from flywheel_spark.inputs.sources import open_table
+from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
+from flywheel_spark.inputs.table import Cell, Part, Table, stacked
+from flywheel_spark.inputs.times import TimeColumn
+from flywheel_spark.window import Window
+
+_ORIGINS = ("sender_origin", "parent_event_id", "depth")
+
+
+@dataclass(frozen=True)
+class EventLog:
+    frame: DataFrame
+    """One row per input row that is not empty:
+
+    sender_id, receiver_id      both bigint or both string; a null sender is no sender
+    event_id, parent_event_id   both bigint or both string
+    content_id                  bigint or string
+    reshare                     null when the origin is to be inferred
+    time                        microseconds since 1970
+    day, partition              day numbers; 0 and null in a log that is not dated
+    value_0, value_1, ...       a double per valued metric
+    problem, problem_value      the first faulty column and its text; null for a good row
+    refusal                     whether this row must stop the run; `problem` is then the message
+    """
+    columns: frozenset[str]
+    """Those of our columns that the table has."""
+    origin: str
+    """The column that tells origins, or "inferred"."""
+    notes: tuple[str, ...] = ()
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    blank: bool = False
+    """Whether no partition was wanted. No file was opened then, so the columns, origin and id types are stand-ins."""
+
+    def remedy(self, problem: str) -> str:
+        """Advice on rows whose `problem` is this column."""
+        return remedies.advice(self.remedies, problem)
+
+
+def read_events(
+    spark: SparkSession,
+    config: Config,
+    given: Any = None,
+    *,
+    dated: bool,
+    partitions: Sequence[Window] | None = None,
+    scan: bool = True,
+) -> EventLog:
+    """The log that the configuration names, or else the DataFrame `given`. Its rows are not read yet.
+
+    `dated` says that days matter. `partitions` are the days of `date_column` to read. `scan` allows the passes that
+    settle what a sample cannot: the order of day and month, and the keys of JSON.
+    """
+    source = config.events
+    names = [source.columns.get(ours, ours) for ours in EVENT_COLUMNS] + [one.column for one in config.metrics.values()]
+    wanted = {name_key(name) for name in (*names, source.date_column) if name}
+    pruning = Pruning(source.date_column, partitions) if source.date_column and partitions is not None else None
+    table = open_table(Request(spark, "events", source, wanted, wanted, scan), given, pruning)
+    if not table.parts:
+        return _blank(spark, config)
+    columns, origin = _checked(table, config, dated)
+    if pruning:
+        table = replace(table, parts=[_pruned(table, part, pruning, config.timezone) for part in table.parts])
+    time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
+    layout = _Layout(table, config, columns, origin, time, dated)
+    with reading(source.path or source.table or "the events"):
+        frame = stacked(layout.canonical(part) for part in table.parts)
+    return EventLog(frame, columns, origin, tuple(dict.fromkeys(table.notes)), remedies.for_events(config))
+
+
+def _checked(table: Table, config: Config, dated: bool) -> tuple[frozenset[str], str]:
+    """The columns and the origin of a table that has all that the run needs."""
+    columns = table.present(EVENT_COLUMNS)
+    table.require_ours("sender_id", columns)
+    table.require_ours("receiver_id", columns)
+    if name_key(table.theirs("sender_id")) == name_key(table.theirs("receiver_id")):
+        raise InputError("sender_id and receiver_id name the same column under [events] columns. Correct one.")
+    origin = _origin(table, columns, config.events.infer_origin)
+    if dated:
+        table.require_ours("event_time", columns, "A window of days needs it. ")
+    if config.events.date_column:
+        table.require(config.events.date_column, "Correct date_column under [events].", everywhere=False)
+    for name, metric in config.metrics.items():
+        table.require(metric.column, f"Correct the column of the metric {quoted([name])}.", everywhere=False)
+    for name in (*map(table.theirs, sorted(columns)), *(metric.column for metric in config.metrics.values())):
+        if not table.always_has(name):
+            table.notes.append(f"Some files of the events have no column {quoted([name])}; it is empty in their rows.")
+    partial = {ours for ours in _ORIGINS if not table.always_has(table.theirs(ours))}
+    return columns - partial, origin
+
+
+def _origin(table: Table, columns: frozenset[str], infer: bool) -> str:
+    present = [ours for ours in _ORIGINS if ours in columns]
+    if present:
+        origin = next((ours for ours in present if table.always_has(table.theirs(ours))), present[0])
+        table.require_ours(origin, columns)
+        if infer:
+            table.notes.append(f"infer_origin is not used, since the events have {quoted([table.theirs(origin)])}.")
+        return origin
+    if not infer:
+        raise InputError(
+            f"The events table has none of the columns sender_origin, parent_event_id and depth. {table.listing()} "
+            "Name yours under [events] columns, or set infer_origin = true to infer origins from content and time."
+        )
+    table.require_ours("event_time", columns, "infer_origin needs it. ")
+    table.require_ours("content_id", columns, "infer_origin needs it. ")
+    return "inferred"
+
+
+def _pruned(table: Table, part: Part, pruning: Pruning, zone: str) -> Part:
+    return replace(part, frame=part.frame.where(pruning.condition(table.cell(part, pruning.column), zone)))
+
+
+def _blank(spark: SparkSession, config: Config) -> EventLog:
+    types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
+    types |= {"reshare": "BOOLEAN", "time": "BIGINT", "day": "INT", "partition": "INT"}
+    types |= {f"value_{index}": "DOUBLE" for index in range(len(config.metrics))}
+    types |= {"problem": "STRING", "problem_value": "STRING"}
+    nulls = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()]
+    columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
+    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS refusal"), columns, "sender_origin", blank=True)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What was settled for the table as a whole, and so holds for each part."""
+
+    table: Table
+    config: Config
+    columns: frozenset[str]
+    origin: str
+    time: TimeColumn
+    dated: bool
+
+    def canonical(self, part: Part) -> DataFrame:
+        reader, date_column = Reader(self.table, part), self.config.events.date_column
+        row = self._users(reader) | self._lineage(reader) | {"content_id": self._content(reader)}
+        time, day = self.time.read(reader) if "event_time" in self.columns else (NO_NUMBER, NO_DAY)
+        row |= {"reshare": self._reshare(reader, row["parent_event_id"]), "time": time}
+        row |= {"day": day if self.dated else "0", "partition": NO_DAY}
+        if self.dated and date_column:
+            row["partition"] = partition_day(self.table.cell(part, date_column), self.config.timezone)
+        for index, metric in enumerate(self.config.metrics.values()):
+            row[f"value_{index}"] = number(reader, self.table.cell(part, metric.column))
+        return reader.select(row)
+
+    def _cell(self, part: Part, ours: str) -> Cell:
+        return self.table.cell(part, self.table.theirs(ours)) if ours in self.columns else Cell("NULL", "null", ours)
+
+    def _whole(self, *names: str) -> bool:
+        return all(is_whole(self._cell(part, ours)) for part in self.table.parts for ours in names)
+
+    def _users(self, reader: Reader) -> dict[str, str]:
+        whole = self._whole("sender_id", "receiver_id")
+        sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=self.config.events.no_sender or ())
+        receiver = reader.id(reader.ours("receiver_id"), whole=whole)
+        reader.invalid(reader.ours("receiver_id"), f"{receiver} IS NULL")
+        # A broken line has lost its sender, and must count as invalid, not as a discovery view.
+        broken = [(fault.condition, "''") for fault in reader.part.faults if fault.problem == MALFORMED]
+        return {"sender_id": f"coalesce({sender}, {case(*broken)})" if broken else sender, "receiver_id": receiver}
+
+    def _lineage(self, reader: Reader) -> dict[str, str]:
+        whole, placeholders = self._whole("event_id", "parent_event_id"), self.config.events.no_parent or ()
+        event = reader.id(self._cell(reader.part, "event_id"), whole=whole)
+        parent = reader.id(self._cell(reader.part, "parent_event_id"), whole=whole, placeholders=placeholders)
+        if {"event_id", "parent_event_id"} <= self.columns:
+            parent = case((f"{parent} = {event}", "NULL"), otherwise=parent)
+        return {"event_id": event, "parent_event_id": parent}
+
+    def _content(self, reader: Reader) -> str:
+        """Only inference depends on the content, so only then can its faults cost a row or stop the run."""
+        cell, faults = self._cell(reader.part, "content_id"), list(reader.faults)
+        whole = self._whole("content_id")
+        if self.origin == "inferred":
+            content = reader.id(cell, whole=whole)
+            reader.invalid(cell, f"{content} IS NULL")
+            return content
+        usable = is_whole(cell) or cell.kind.startswith(("string", "binary", "decimal"))
+        content = reader.id(cell if usable else Cell("NULL", "null", cell.name), whole=whole)
+        reader.faults = faults
+        return content
+
+    def _reshare(self, reader: Reader, parent: str) -> str:
+        if self.origin == "inferred":
+            return "CAST(NULL AS BOOLEAN)"
+        if self.origin == "parent_event_id":
+            return f"({parent} IS NOT NULL)"
+        cell = reader.ours(self.origin)
+        reshare = _by_depth(reader, cell) if self.origin == "depth" else self._by_word(reader, cell)
+        reader.invalid(cell, f"{reshare} IS NULL")
+        return reshare
+
+    def _by_word(self, reader: Reader, cell: Cell) -> str:
+        origins = self.config.events.origins
+        words = {"discovery": False, "share": True}
+        words |= {label_key(word): False for word in origins.discovery} | {
+            label_key(one): True for one in origins.share
+        }
+        label = f"coalesce({reader.label(cell, words)}, '')"
+        shares, discoveries = ([word for word in words if words[word] is side] for side in (True, False))
+        return case((among(label, shares), "TRUE"), (among(label, discoveries), "FALSE"))
+
+
+def _by_depth(reader: Reader, cell: Cell) -> str:
+    if cell.kind == "integer":
+        return case((f"{cell.sql} >= 1", f"{cell.sql} > 1"))
+    depth = number(reader, cell, strict=False)
+    return case((f"{depth} >= 1 AND {depth} % 1 = 0", f"{depth} > 1"))

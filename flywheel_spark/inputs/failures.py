@@ -1,0 +1,80 @@
+"""Failures of Spark's readers that the user can mend, as one clear message."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import unquote
+
+from flywheel_spark.errors import InputError, printable
+
+
+class EmptyTable(InputError):
+    """A table with no files or no rows."""
+
+
+_CAUSES = {
+    r"TABLE_OR_VIEW_NOT_FOUND|SCHEMA_NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE|[Tt]able .{0,80}not found": (
+        "the session's catalog has no such table. Check its name, and that this session uses your catalog"
+    ),
+    r"DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source|No data source found": (
+        "this session has no reader for the format. Check `format`, or add the format's package to the session"
+    ),
+    r"UnsupportedFileSystemException|No FileSystem for scheme|Class \S+FileSystem not found": (
+        "this session has no connector for the file system. Check the path, or add the connector to the session"
+    ),
+    r"PATH_NOT_FOUND": "there is no such file or folder. Check the path",
+    r"AccessDenied|AccessControlException|Permission denied": "access is denied. Check the permissions",
+    r"FILE_NOT_EXIST|FileNotFoundException|Object at location .* not found": (
+        "a file is missing. Check that every worker sees it, and that nothing rewrites the table during the run"
+    ),
+    r"COLUMN_DATA_TYPE_MISMATCH|SchemaColumnConvertNotSupported|column cannot be converted|CANNOT_MERGE_\w*SCHEMA": (
+        "the files disagree on a column's type. Write them again with one type per column"
+    ),
+    r"PARQUET_TYPE_ILLEGAL|Illegal Parquet type|timestamp with local time zone": (
+        "a column has a type that Spark cannot read. Write the table again as Parquet, with times in microseconds"
+    ),
+    r"Conflicting (directory structures|partition column)|CONFLICTING_(DIRECTORY|PARTITION)": (
+        "its folders are partitioned in different ways. Give a path that holds one table"
+    ),
+    r"native \w+ library not available|CODEC_NOT_AVAILABLE": "this session lacks the compression codec. Use gzip",
+    r"Csv error|Json error|TextParsingException|MALFORMED_CSV_RECORD|non-UTF-8|[Ii]nvalid (utf|UTF)-?8": (
+        "a line cannot be parsed. Look for a stray quote, separator or byte, or set `delimiter` or `encoding`"
+    ),
+    r"CANNOT_READ_FILE_FOOTER|not a Parquet file|Could not read footer|ParquetDecodingException|Parquet error"
+    r"|Malformed ORC|ChecksumException|ZipException|Unexpected end of input stream|not a gzip file"
+    r"|incorrect (header|data) check|FAILED_READ_FILE|Encountered error while reading file": (
+        "a file is damaged, incomplete or in another format. Write it again, or move it out of the table"
+    ),
+    r"UNABLE_TO_INFER_SCHEMA|DELTA_MISSING_DELTA_TABLE|DELTA_PATH_DOES_NOT_EXIST": (
+        "it holds no table of that format. Check the path and `format`"
+    ),
+}
+
+
+def explain_failure(error: Exception) -> InputError | None:
+    """The message for a Spark action that failed on an input file, or None when it failed for another reason."""
+    if isinstance(error, InputError):
+        return error
+    text = str(error)
+    if "OutOfMemoryError" in text:
+        return None
+    named = re.search(r"\b(?:file:/|[a-z][a-z0-9]+://)[^\s,'\"]*[^\s,.'\"]", text.split("\n\tat ")[0])
+    return _explained(text, unquote(named[0]).removeprefix("file://") if named else "an input table")
+
+
+@contextmanager
+def reading(place: str) -> Iterator[None]:
+    """Explains the failures of opening this path or table."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if explained := _explained(str(error), place):
+            raise explained from None
+        raise
+
+
+def _explained(text: str, place: str) -> InputError | None:
+    cause = next((cause for pattern, cause in _CAUSES.items() if re.search(pattern, text)), None)
+    return InputError(f"Cannot read {printable(place)}: {cause}.") if cause else None

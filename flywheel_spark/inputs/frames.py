@@ -1,0 +1,88 @@
+"""Tables held on the driver. Only numbers, text and bytes are handed over, which no session setting can alter."""
+
+import decimal
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyspark
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.config import name_key
+from flywheel_spark.inputs.request import Request
+from flywheel_spark.inputs.table import SAMPLE_ROWS, Cell, Part, positions
+
+_SPARK_TYPES = {"int64": "bigint", "bool": "boolean"}
+_PLACE = "the DataFrame"
+
+
+def from_arrow(spark: SparkSession, columns: Sequence[pa.Array]) -> DataFrame:
+    """These columns as _0, _1, ..."""
+    names = [f"_{index}" for index in range(len(columns))]
+    types = (_SPARK_TYPES.get(str(column.type), str(column.type)) for column in columns)
+    schema = ", ".join(f"{name} {kind}" for name, kind in zip(names, types, strict=True))
+    if pyspark.__version__.startswith("3."):
+        return spark.createDataFrame(list(zip(*(column.to_pylist() for column in columns), strict=True)), schema)
+    return spark.createDataFrame(pa.table(list(columns), names), schema)
+
+
+def read_pandas(request: Request, given: Any) -> list[Part]:
+    named_index = [name for name in given.index.names if name is not None and name not in given.columns]
+    given = (given.reset_index(named_index) if named_index else given).dropna(how="all")
+    if given.empty:
+        return []
+    header = [str(name) for name in given.columns]
+    positions(header, request.expected, _PLACE)
+    cells, head, columns = {}, {}, list[pa.Array]()
+    for index, name in enumerate(header):
+        if request.wants(name):
+            column, kind = _converted(given.iloc[:, index])
+            sql = f"_{len(columns)}"
+            cells[name_key(name)] = Cell(f"timestamp_micros({sql})" if kind == "timestamp" else sql, kind, name)
+            head[sql] = [str(value) for value in column.drop_null()[:SAMPLE_ROWS].to_pylist()]
+            columns.append(column)
+    frame = from_arrow(request.spark, columns or [pa.nulls(len(given), pa.int64())])
+    return [Part(frame, cells, header, _PLACE, head=head)]
+
+
+def _converted(series: Any) -> tuple[pa.Array, str]:
+    """The column's values and its kind. Anything of mixed or unusual type goes as text, and is parsed like a file's."""
+    if series.dtype.name == "category":
+        series = (
+            series.astype(object)
+            if series.cat.categories.dtype.kind != "M"
+            else series.astype(series.cat.categories.dtype)
+        )
+    if series.isna().all():
+        return pa.nulls(len(series), pa.int64()), "null"
+    typed = _typed(series) if series.dtype != object or _is_uniform(series) else None
+    if typed is not None:
+        return typed
+    values = [None if missing else _text(value) for value, missing in zip(series, series.isna(), strict=True)]
+    return pa.array(values, pa.string()), "string"
+
+
+def _is_uniform(series: Any) -> bool:
+    return {type(value) for value in series.dropna()} in ({int}, {float}, {bytes}, {bool}, {str})
+
+
+def _typed(series: Any) -> tuple[pa.Array, str] | None:
+    try:
+        column = pa.array(series, from_pandas=True)
+        column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        arrow = column.type
+        if pa.types.is_timestamp(arrow):
+            micros = column.cast(pa.timestamp("us", arrow.tz), safe=False).cast(pa.int64())
+            return micros, "timestamp" if arrow.tz else "wall"
+        if pa.types.is_integer(arrow):
+            return column.cast(pa.int64()), "integer"
+        if pa.types.is_large_string(arrow):
+            return column.cast(pa.string()), "string"
+    except (pa.ArrowException, OverflowError):
+        return None
+    plain = str(arrow) in ("double", "float", "string", "binary", "bool")
+    return (column, _SPARK_TYPES.get(str(arrow), str(arrow))) if plain else None
+
+
+def _text(value: Any) -> str:
+    return format(value, "f") if isinstance(value, decimal.Decimal) else str(value)

@@ -1,0 +1,88 @@
+"""JSON Lines, and files that hold one JSON array. Values are read as text, so that no id passes through a float."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StringType, StructField
+
+from flywheel_spark.config import name_key
+from flywheel_spark.errors import InputError
+from flywheel_spark.inputs.cells import SPACES
+from flywheel_spark.inputs.delimited import MALFORMED, text_here
+from flywheel_spark.inputs.dialect import encoding_of
+from flywheel_spark.inputs.files import File, peek
+from flywheel_spark.inputs.frames import from_arrow
+from flywheel_spark.inputs.request import Request, by_folder, folder_cells
+from flywheel_spark.inputs.sql import Steps, lit
+from flywheel_spark.inputs.table import Cell, Fault, Part, stacked
+
+_MOST_KEYS = 10_000
+
+
+def read_json(request: Request, files: Sequence[File]) -> list[Part]:
+    """One part, since a key that a row or a whole file leaves out is a null and not a missing column."""
+    groups: dict[tuple[str, bool], list[File]] = defaultdict(list)
+    names: dict[str, None] = {}
+    heads = peek(lambda file: file.head(request.spark), files)
+    for file, (start, _) in zip(files, heads, strict=True):
+        encoding = encoding_of(start, request.source)
+        if text := start.decode(encoding, errors="replace").strip(SPACES):
+            groups[encoding, text.startswith("[")].append(file)
+            names |= dict.fromkeys(key for record in _records(text) for key in record)
+    if not groups:
+        return []
+    keys = request.folder_keys(files[0], list(names))
+    lines = stacked(_lines(request, some, encoding, array, keys) for (encoding, array), some in groups.items())
+    steps = Steps(lines.where(f"btrim(_0, {lit(SPACES)}) != ''"))
+    record = steps.let(f"from_json(btrim(_0, {lit(SPACES)}), 'map<string,string>')")
+    frame = steps.select({"_0": "_0", "_1": record} | {cell.sql: cell.sql for cell in folder_cells(keys).values()})
+    if request.scan and not all(whole for _, whole in heads):
+        found = frame.selectExpr("explode(map_keys(_1))").distinct().limit(_MOST_KEYS).collect()
+        names |= dict.fromkeys(sorted(row[0] for row in found))
+    cells = _cells([name for name in names if request.wants(name)]) | folder_cells(keys)
+    return [Part(frame, cells, [*names, *keys], files[0].path, [Fault("_1 IS NULL", MALFORMED, "_0")])]
+
+
+def _cells(names: Sequence[str]) -> dict[str, Cell]:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[name_key(name)].append(name)
+    return {
+        key: Cell(f"coalesce({', '.join(f'_1[{lit(name)}]' for name in some)}, NULL)", "string", some[0])
+        for key, some in spellings.items()
+    }
+
+
+def _records(text: str) -> Iterator[dict[str, Any]]:
+    """The objects in a file's head, as far as they are whole."""
+    decoder, start = json.JSONDecoder(), text.find("{")
+    while start >= 0:
+        end = text.find("\n", start)
+        with suppress(ValueError):
+            record, end = decoder.raw_decode(text, start)
+            yield record
+        start = text.find("{", end) if end >= 0 else -1
+
+
+def _lines(request: Request, files: list[File], encoding: str, array: bool, keys: Sequence[str]) -> DataFrame:
+    if encoding == "utf-8" and not array:
+        return request.load(files, "text", [StructField("value", StringType())], {}, keys)
+
+    def converted(some: Sequence[File]) -> DataFrame:
+        texts = text_here(request, some, encoding)
+        lines = [line for text in texts for line in (_items(text, some[0]) if array else text.split("\n"))]
+        return from_arrow(request.spark, [pa.array(lines, pa.string())])
+
+    return by_folder(files, keys, converted)
+
+
+def _items(text: str, file: File) -> list[str]:
+    try:
+        return [json.dumps(item) for item in json.loads(text)]
+    except ValueError as error:
+        raise InputError(f"{file.path} is not valid JSON: {error}. Write one object per line.") from None

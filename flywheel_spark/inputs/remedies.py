@@ -1,0 +1,52 @@
+"""One sentence of advice for each column whose rows can be invalid."""
+
+from collections.abc import Mapping
+
+from flywheel_spark.config import Config, name_key
+from flywheel_spark.inputs.delimited import MALFORMED
+
+
+def advice(remedies: Mapping[str, str], problem: str) -> str:
+    if problem == MALFORMED:
+        return (
+            "Give each line the header's fields, quoting those that hold a separator, and remove totals and notes; "
+            "in JSON, write one whole object per line."
+        )
+    return remedies.get(name_key(problem), "Correct these rows.")
+
+
+def for_events(config: Config) -> dict[str, str]:
+    ours = {
+        "receiver_id": "Fill in who viewed, or leave these rows out.",
+        "sender_origin": 'Map your words under [events.origins], as discovery = ["feed"] and share = ["dm"].',
+        "depth": "Give whole numbers from 1, which means that the sender discovered it; add 1 if yours start at 0.",
+        "event_time": _time("events"),
+        "content_id": "Fill in the content, which infer_origin needs in every row.",
+    }
+    values = 'Give finite numbers without units; under [events], decimal = "," and null_values name other spellings.'
+    return {name_key(metric.column): values for metric in config.metrics.values()} | _theirs(
+        ours, config.events.columns
+    )
+
+
+def for_assignments(config: Config) -> dict[str, str]:
+    ours = {
+        "user_id": "Fill in the user, or leave these rows out.",
+        "arm": "Give each user an arm, or leave out the users who have none.",
+        "z": "Write 1 for treatment and 0 for control, or name this column as arm under [assignments] columns.",
+        "v": "Write 1 for users in the experiment and 0 for the holdout.",
+        "assigned_at": _time("assignments"),
+        "experiment_id": "Fill in the experiment, or leave these rows out.",
+    }
+    return _theirs(ours, config.assignments.columns)
+
+
+def _time(role: str) -> str:
+    return (
+        f'Correct the times, or say how they are written with time_format under [{role}], such as "dd/MM/yy HH:mm", '
+        '"epoch_seconds" or "spreadsheet".'
+    )
+
+
+def _theirs(ours: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
+    return {name_key(columns.get(name, name)): remedy for name, remedy in ours.items()}

@@ -1,0 +1,149 @@
+"""From a path, a catalog table or a DataFrame to a Table."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from flywheel_spark.config import name_key
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs.columnar import read_columnar
+from flywheel_spark.inputs.delimited import read_delimited
+from flywheel_spark.inputs.dialect import encoding_of
+from flywheel_spark.inputs.failures import EmptyTable, reading
+from flywheel_spark.inputs.files import File, listing, logged_format
+from flywheel_spark.inputs.frames import read_pandas
+from flywheel_spark.inputs.json_lines import read_json
+from flywheel_spark.inputs.partitions import Pruning, folder_day
+from flywheel_spark.inputs.request import Request
+from flywheel_spark.inputs.table import Part, Table, part_of, positions
+
+_FORMATS = {
+    **dict.fromkeys(("parquet", "parq", "pq"), "parquet"),
+    **dict.fromkeys(("csv", "tsv", "tab", "psv"), "csv"),
+    **dict.fromkeys(("json", "jsonl", "ndjson"), "json"),
+    "orc": "orc",
+    "avro": "avro",
+}
+_NOT_DATA = (".crc", ".md", ".toml", ".yaml", ".yml", ".ini", ".db", ".html", ".pdf", ".md5", ".sha256")
+_UNREADABLE = {
+    b"PK\x03\x04": "a workbook or a zip archive. Save it as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
+    b"\x1f\x8b": "compressed with gzip. Give it a name that ends in .gz",
+    b"\xfd7zXZ": "compressed with xz, which Spark does not read. Unpack it, or use gzip",
+    b"ARROW1": "an Arrow file, which Spark does not read. Save it as Parquet",
+    b"SQLite format": "a SQLite database. Export the table as CSV or Parquet",
+}
+_MOST_LAYOUTS = 100
+
+
+def open_table(request: Request, given: Any = None, pruning: Pruning | None = None) -> Table:
+    """A table with no parts only when `pruning` leaves nothing to read."""
+    source = request.source
+    place = "the DataFrame" if given is not None else source.path or source.table or source.format
+    if place is None:
+        raise InputError(f"There is no {request.role} table. Set path or table under [{request.role}].")
+    pruned = False
+    with reading(place):
+        if given is not None:
+            parts = _given(request, given)
+        elif source.table:
+            parts = [_whole(request, request.spark.read.options(**source.options).table(source.table), place)]
+        elif source.path:
+            parts, pruned = _path(request, source.path, pruning)
+        else:
+            parts = [_whole(request, request.spark.read.format(place).options(**source.options).load(), place)]
+    if not parts and not pruned:
+        raise EmptyTable(f"The {request.role} table is empty: {place} has no rows. Check the path and the export.")
+    if len(parts) > _MOST_LAYOUTS:
+        raise InputError(
+            f"The files of {place} are laid out in more than {_MOST_LAYOUTS} different ways. "
+            "Check that they are one table, and that each has a header."
+        )
+    return Table(request.role, source, parts, request.notes)
+
+
+def _given(request: Request, given: Any) -> list[Part]:
+    if hasattr(given, "to_spark"):  # the pandas API on Spark
+        given = given.to_spark()
+    if hasattr(given, "sparkSession"):
+        return [_whole(request, given, "the DataFrame")]
+    if hasattr(given, "iloc") and hasattr(given, "columns"):
+        return read_pandas(request, given)
+    raise InputError(f"The {request.role} are a {type(given).__name__}. Pass a Spark or pandas DataFrame.")
+
+
+def _whole(request: Request, frame: DataFrame, place: str) -> Part:
+    header = frame.columns
+    positions(header, request.expected, place)
+    keys = [name_key(name) for name in header if request.wants(name)]
+    return part_of(frame, {key for key in keys if keys.count(key) == 1}, place)
+
+
+def _path(request: Request, path: str, pruning: Pruning | None) -> tuple[list[Part], bool]:
+    """The parts, and whether the path has partitions that were left out."""
+    named = request.source.format and request.source.format.lower()
+    form = _FORMATS.get(named, named) if named else None
+    if form in (None, "parquet", "orc", "csv", "json"):
+        files = listing(request.spark, path)
+        logged = logged_format(request.spark, path, files)
+        if logged is None:
+            chosen = [file for file in _pruned(request, files, pruning) if file.size]
+            return _files(request, chosen, form, path), pruning is not None and len(chosen) < len(files)
+        form = form if logged == "parquet" and form else logged
+    frame = request.spark.read.format(form).options(**request.source.options).load(path)
+    return [_whole(request, frame, path)], False
+
+
+def _pruned(request: Request, files: list[File], pruning: Pruning | None) -> list[File]:
+    if pruning is None:
+        return files
+    key = name_key(pruning.column)
+    values = {file: next((one for name, one in file.partition.items() if name_key(name) == key), "") for file in files}
+    if odd := sorted({str(value) for value in values.values() if value != "" and folder_day(value) is None}):
+        request.notes.append(
+            f"Partitions of {quoted([pruning.column])} that name no day are read too: {quoted(odd, 3)}."
+        )
+    return [file for file in files if pruning.wants(values[file])]
+
+
+def _files(request: Request, files: Sequence[File], form: str | None, path: str) -> list[Part]:
+    by_format = defaultdict(list)
+    for file in files:
+        if len(files) == 1:
+            by_format[form or _format(request, file)].append(file)
+        elif file.extension not in _NOT_DATA and not file.name.lower().startswith("readme"):
+            by_format[_FORMATS.get(file.extension[1:]) or form or _format(request, file)].append(file)
+    if form in by_format and (others := [one.name for key in set(by_format) - {form} for one in by_format.pop(key)]):
+        request.notes.append(f"Files of the {request.role} that are not {form} were left out: {quoted(others, 3)}.")
+    if len(by_format) > 1:
+        raise InputError(
+            f"{path} holds files of several formats, such as {quoted(some[0].name for some in by_format.values())}. "
+            f"Keep one table in the folder, give a glob, or set format under [{request.role}]."
+        )
+    return [part for found, some in by_format.items() for part in _read(request, some, form or found, path)]
+
+
+def _read(request: Request, files: list[File], form: str, path: str) -> list[Part]:
+    if form in ("parquet", "orc"):
+        return read_columnar(request, files, form)
+    if form in ("csv", "json"):
+        return read_delimited(request, files) if form == "csv" else read_json(request, files)
+    return [_whole(request, request.spark.read.format(form).options(**request.source.options).load(path), path)]
+
+
+def _format(request: Request, file: File) -> str:
+    """By the first bytes where they are at hand, since names mislead; else by the name."""
+    named = _FORMATS.get(file.extension[1:])
+    if named and (not file.readable_here or named in ("parquet", "orc", "avro")):
+        return named
+    start = file.read(256) if file.readable_here else file.head(request.spark)[0]
+    for magic, cause in _UNREADABLE.items():
+        if start.startswith(magic):
+            raise InputError(f"{file.path} is {cause}.")
+    for magic, form in ((b"PAR1", "parquet"), (b"ORC", "orc"), (b"Obj\x01", "avro")):
+        if start.startswith(magic):
+            return form
+    text = start.decode(encoding_of(start, request.source), errors="replace").lstrip("\ufeff \t\r\n")
+    return "json" if text.startswith("{") else named or ("json" if text.startswith("[{") else "csv")

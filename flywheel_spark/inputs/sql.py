@@ -1,0 +1,84 @@
+"""Expressions as SQL text: a whole projection then costs one call to Spark, not one call per operator."""
+
+import re
+from collections.abc import Iterable
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import DataFrame, SparkSession
+
+NO_TEXT, NO_NUMBER, NO_DAY = "CAST(NULL AS STRING)", "CAST(NULL AS BIGINT)", "CAST(NULL AS INT)"
+
+_SAIL: "WeakKeyDictionary[SparkSession, bool]" = WeakKeyDictionary()
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return ".connect." in type(spark).__module__
+
+
+def is_sail(spark: SparkSession) -> bool:
+    """Sail answers `version()` with a bare number; Spark adds its revision."""
+    if is_connect(spark) and spark not in _SAIL:
+        _SAIL[spark] = " " not in spark.sql("SELECT version()").collect()[0][0]
+    return _SAIL.get(spark, False)
+
+
+def lit(text: str) -> str:
+    """A string literal. Quotes, backslashes and ${...} go as bytes, since session settings change their meaning."""
+    if text.isprintable() and not re.search(r"['\"\\]|\$\{", text):
+        return f"'{text}'"
+    return f"CAST(X'{text.encode(errors='replace').hex()}' AS STRING)"
+
+
+def among(value: str, texts: Iterable[str]) -> str:
+    listed = ", ".join(map(lit, sorted(set(texts))))
+    return f"{value} IN ({listed})" if listed else "FALSE"
+
+
+def matches(value: str, pattern: str) -> str:
+    return f"({value} RLIKE {lit(pattern)})"
+
+
+def replaced(value: str, pattern: str, replacement: str = "") -> str:
+    return f"regexp_replace({value}, {lit(pattern)}, {lit(replacement)})"
+
+
+def case(*branches: tuple[str, str], otherwise: str = "NULL") -> str:
+    whens = " ".join(f"WHEN {condition} THEN {value}" for condition, value in branches if condition != "FALSE")
+    return f"CASE {whens} ELSE {otherwise} END" if whens else otherwise
+
+
+def floor_div(value: str, divisor: int) -> str:
+    return f"(({value} - pmod({value}, {divisor}L)) DIV {divisor}L)"
+
+
+class Steps:
+    """Named intermediate columns, each computed once per row, for the expressions of one projection."""
+
+    def __init__(self, frame: DataFrame) -> None:
+        self._frame = frame
+        self._levels: list[list[str]] = []
+        self._names: dict[str, str] = {}
+        self._depths: dict[str, int] = {}
+
+    def let(self, expression: str) -> str:
+        """A column's name for this costly expression."""
+        if expression not in self._names:
+            name = self._names[expression] = f"_step{len(self._names)}"
+            depth = max((self._depths.get(used, -1) + 1 for used in re.findall(r"_step\d+", expression)), default=0)
+            self._depths[name] = depth
+            if depth == len(self._levels):
+                self._levels.append([])
+            self._levels[depth].append(f"{self._fenced(expression)} AS {name}")
+        return self._names[expression]
+
+    def select(self, columns: dict[str, str]) -> DataFrame:
+        frame = self._frame
+        for level in self._levels:
+            frame = frame.selectExpr("*", *level)
+        return frame.selectExpr(*(f"{expression} AS `{name}`" for name, expression in columns.items()))
+
+    def _fenced(self, expression: str) -> str:
+        """The same value, marked non-deterministic, or Spark would copy it into later filters once per mention."""
+        if is_sail(self._frame.sparkSession):
+            return expression
+        return f"CASE WHEN spark_partition_id() >= 0 THEN {expression} END"

@@ -1,0 +1,201 @@
+"""Times of any type, as an instant and as a day in the configured zone. The session's zone plays no part."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from pyspark.sql import functions as F
+
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs import time_formats as formats
+from flywheel_spark.inputs.cells import SPACES, Reader
+from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, Steps, case, floor_div, lit, matches, replaced
+from flywheel_spark.inputs.table import Cell, Part, Table, stacked, unsupported
+
+DAY = 86_400 * 10**6
+
+_EPOCH_SECONDS = (631_152_000, 4_102_444_800)
+"""1990 to 2100. Within these years a number's size tells its unit, and sets it apart from yyyymmddhhmmss."""
+_NUMBER = r"^-?\d+([.,]\d+)?(E\d+)?$"
+_DATE_AND_HOUR = r"20[0-3]\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])"
+_MONTHS = "   janfebmaraprmayjunjulaugsepoctnovdec"
+
+
+def day_of(micros: str) -> str:
+    return f"CAST({floor_div(micros, DAY)} AS INT)"
+
+
+def typed_day(cell: Cell, zone: str) -> str | None:
+    """The day of a date or a timestamp; None for a column of another type."""
+    if cell.kind in ("date", "timestamp_ntz"):
+        return f"unix_date(CAST({cell.sql} AS DATE))"
+    if cell.kind == "timestamp":
+        return day_of(_wall(f"unix_micros({cell.sql})", zone))
+    return day_of(cell.sql) if cell.kind == "wall" else None
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    table: Table
+    column: str
+    zone: str
+    needed: bool
+    """When false, times that cannot be read are null and nothing more."""
+    scan: bool
+
+    def read(self, reader: Reader, *, optional: bool = False) -> tuple[str, str]:
+        """Microseconds since 1970, and the day number. An empty cell is a fault unless `optional`."""
+        cell = self.table.cell(reader.part, self.column)
+        day, given = typed_day(cell, self.zone), cell.sql
+        if day is not None:
+            time = f"unix_micros({cell.sql})" if cell.kind == "timestamp" else _instant(_typed_wall(cell), self.zone)
+        elif _is_spelt(cell):
+            time, given = self._spelt(reader, cell)
+            day = day_of(_wall(time, self.zone))
+        elif cell.kind == "null" or not self.needed:
+            time, day = NO_NUMBER, NO_DAY
+        else:
+            raise unsupported(cell, "a time")
+        if self.needed:
+            empty = f"{given} IS NULL"
+            unreadable = f"{time} IS NULL" if _is_spelt(cell) else empty
+            reader.invalid(cell, f"{unreadable} AND NOT {empty}" if optional else unreadable)
+        return time, day
+
+    def _spelt(self, reader: Reader, cell: Cell) -> tuple[str, str]:
+        """The instant of a text or a number, and an expression that is null when the cell is empty."""
+        steps, named = reader.steps, self.table.source.time_format
+        unit = named.lower() if named and named.lower() in (*formats.EPOCH_UNITS, formats.SPREADSHEET) else None
+        sample = [] if named else reader.part.sample(cell)
+        spellings = [] if unit else [formats.spelling_of(named)] if named else self._spellings(cell, sample)
+        if cell.kind == "integer" and not spellings and unit != formats.SPREADSHEET:
+            return steps.let(_epoch(cell.sql, "0L", unit)), cell.sql
+        text = reader.text(cell)
+        plain = text if cell.kind in ("string", "integer") else steps.let(_digits(cell))
+        readings = [self._written(steps, plain, spellings)] if spellings else []
+        if unit or (not named and (not sample or any(re.match(_NUMBER, value) for value in sample))):
+            readings.append(self._counted(steps, plain, unit))
+        return steps.let(f"coalesce({', '.join([*readings, NO_NUMBER])})"), text
+
+    def _spellings(self, cell: Cell, sample: list[str]) -> list[formats.Spelling]:
+        """Those that the sample shows. A time in any other spelling is unreadable, and so is never misread."""
+        if self.needed and sample and all(re.fullmatch(_DATE_AND_HOUR, value) for value in sample):
+            raise InputError(
+                f"The {self.table.role} column {quoted([cell.name])} holds {quoted(sample, 1)}, which is a date and "
+                f'hour or seconds since 1970. Set time_format = "yyyyMMddHH" or "epoch_seconds" under '
+                f"[{self.table.role}]."
+            )
+        if cell.kind != "string":
+            compact = any(
+                re.fullmatch(r"(19|20)(\d{6}|\d{10}|\d{12})(\.0+)?|[12]\.\d+E(7|11|13)", one) for one in sample
+            )
+            return [formats.COMPACT] if compact else []
+        found = [one for one in formats.UNAMBIGUOUS if one is formats.ISO or not sample or _shows(one, sample)]
+        return [*found, self._order] if _shows(formats.DAY_FIRST, sample) and self._order else found
+
+    @cached_property
+    def _order(self) -> formats.Spelling | None:
+        """Whether 03/04/2026 gives the day or the month first, as told by the dates that are possible one way only."""
+        cells = [(part, self.table.cell(part, self.column)) for part in self.table.parts]
+        cells = [(part, cell) for part, cell in cells if cell.kind == "string"]
+        dates = [found for part, cell in cells for found in _shows(formats.DAY_FIRST, part.sample(cell))]
+        pairs = {(int(found[1]), int(found[2])) for found in dates}
+        if self.needed and self.scan and max(map(max, pairs)) <= 12:
+            pairs |= _all_pairs(cells)
+        day_first, month_first = (any(pair[side] > 12 for pair in pairs) for side in (0, 1))
+        if day_first != month_first:
+            return formats.DAY_FIRST if day_first else formats.MONTH_FIRST
+        if self.needed and (self.scan or day_first):
+            raise InputError(
+                f"The {self.table.role} column {quoted([cells[0][1].name])} holds dates like {quoted([dates[0][0]])}, "
+                f'and does not show whether the day or the month comes first. Set time_format = "dd/MM/yyyy" or '
+                f'"MM/dd/yyyy" under [{self.table.role}].'
+            )
+        return None
+
+    def _written(self, steps: Steps, text: str, spellings: Sequence[formats.Spelling]) -> str:
+        rewritten = [(matches(text, one.regex), replaced(text, one.regex, one.replacement)) for one in spellings]
+        fields = steps.let(f"split(lower({case(*rewritten)}), ';')")
+        year, month, day, hour, minute, second, half, offset = (f"{fields}[{index}]" for index in range(8))
+        year = case((f"length({year}) = 2", f"concat('20', {year})"), otherwise=year)
+        month = f"coalesce(TRY_CAST({month} AS INT), instr('{_MONTHS}', left({month}, 3)) DIV 3)"
+        date = f"unix_date(TRY_CAST(concat({year}, '-', CAST({month} AS STRING), '-', {day}) AS DATE))"
+        wall = steps.let(f"CAST({date} AS BIGINT) * {DAY}L + {_clock(hour, minute, second, half)}")
+        return case((f"{offset} = ''", _instant(wall, self.zone)), otherwise=f"{wall} - {_offset(offset)}")
+
+    def _counted(self, steps: Steps, text: str, unit: str | None) -> str:
+        exact = steps.let(case((matches(text, _NUMBER), f"TRY_CAST(translate({text}, ',', '.') AS DECIMAL(30, 10))")))
+        if unit == formats.SPREADSHEET:
+            seconds = f"CAST(round(CAST({exact} AS DOUBLE) * 86400) AS BIGINT) - 25569L * 86400"
+            return _instant(case((f"{exact} BETWEEN 61 AND 999999", f"({seconds}) * 1000000L")), self.zone)
+        whole = steps.let(f"TRY_CAST({exact} - {exact} % 1 AS BIGINT)")
+        return _epoch(whole, f"CAST({exact} % 1 * 1000000 AS BIGINT)", unit)
+
+
+def _is_spelt(cell: Cell) -> bool:
+    return cell.kind in ("string", "integer", "double") or cell.kind.startswith("decimal")
+
+
+def _shows(spelling: formats.Spelling, sample: list[str]) -> list[re.Match[str]]:
+    return [found for value in sample if (found := re.match(spelling.regex, value))]
+
+
+def _digits(cell: Cell) -> str:
+    return replaced(f"CAST(TRY_CAST({cell.sql} AS DECIMAL(26, 6)) AS STRING)", r"\.0+$")
+
+
+def _all_pairs(cells: Sequence[tuple[Part, Cell]]) -> set[tuple[int, int]]:
+    """The first two numbers of all dates like 03/04/2026: the one scan that reading may take."""
+    pattern, frames = formats.DAY_FIRST.regex, []
+    for part, cell in cells:
+        text = f"btrim({cell.sql}, {lit(SPACES)})"
+        frames.append(part.frame.selectExpr(case((matches(text, pattern), replaced(text, pattern, "$1 $2"))) + " AS p"))
+    rows = stacked(frames).where(F.col("p").isNotNull()).distinct().collect()
+    return {(int(row[0].split()[0]), int(row[0].split()[1])) for row in rows}
+
+
+def _epoch(whole: str, millionths: str, unit: str | None) -> str:
+    """Microseconds from a count of this unit, or else of the unit that puts it in our time."""
+    branches = []
+    for name, nanos in formats.EPOCH_UNITS.items():
+        low, high = (seconds * 10**9 // nanos for seconds in (_EPOCH_SECONDS if unit is None else (0, 9 * 10**9)))
+        micros = f"{whole} * {nanos // 1000}L + {millionths} DIV {10**9 // nanos}" if nanos > 1 else f"{whole} DIV 1000"
+        if unit in (None, name):
+            branches.append((f"{whole} BETWEEN {low}L AND {high}L", micros))
+    return case(*branches)
+
+
+def _clock(hour: str, minute: str, second: str, half: str) -> str:
+    """Microseconds since midnight, from fields that may be empty; null when one is out of range."""
+    hours, minutes = (f"CAST(concat('0', {field}) AS BIGINT)" for field in (hour, minute))
+    micros = f"CAST(rpad(concat('0', translate({second}, '.,', '')), 9, '0') AS BIGINT)"
+    hours = case(
+        (f"{half} = '' AND {hours} < 24", hours),
+        (f"{hours} BETWEEN 1 AND 12", f"{hours} % 12 + " + case((f"{half} = 'pm'", "12"), otherwise="0")),
+    )
+    return case((f"{minutes} < 60 AND {micros} < 61000000", f"({hours} * 60 + {minutes}) * 60000000L + {micros}"))
+
+
+def _offset(text: str) -> str:
+    hhmm = f"CAST(rpad(translate({text}, '+-:zutcgm', ''), 4, '0') AS BIGINT)"
+    sign = case((f"instr({text}, '-') > 0", "-60000000L"), otherwise="60000000L")
+    return case((f"{hhmm} <= 1800", f"({hhmm} DIV 100 * 60 + {hhmm} % 100) * {sign}"))
+
+
+def _typed_wall(cell: Cell) -> str:
+    if cell.kind == "wall":
+        return cell.sql
+    midnight = f"CAST(unix_date(CAST({cell.sql} AS DATE)) AS BIGINT) * {DAY}L"
+    if cell.kind == "date":
+        return f"({midnight})"
+    minutes = f"CAST(hour({cell.sql}) * 60 + minute({cell.sql}) AS BIGINT)"
+    return f"({midnight} + {minutes} * 60000000L + CAST(extract(SECOND FROM {cell.sql}) * 1000000 AS BIGINT))"
+
+
+def _instant(wall: str, zone: str) -> str:
+    return wall if zone == "UTC" else f"unix_micros(to_utc_timestamp(timestamp_micros({wall}), {lit(zone)}))"
+
+
+def _wall(instant: str, zone: str) -> str:
+    return instant if zone == "UTC" else f"unix_micros(from_utc_timestamp(timestamp_micros({instant}), {lit(zone)}))"
