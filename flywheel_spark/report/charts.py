@@ -53,10 +53,10 @@ def span_axis(spans: Iterable[Span], relative: bool = False) -> Axis:
 
 
 def typical(spans: Iterable[Span]) -> list[Span]:
-    """The spans without those many times wider than the rest, as where q is near 1: they would flatten the chart."""
+    """The spans, less any that hold zero and dwarf the rest, as where q is near 1: they would flatten the chart."""
     widths = [(span, span.high - span.low) for span in spans if span.low is not None and span.high is not None]
     usual = statistics.median_low(width for _, width in widths) if widths else 0
-    return [span for span, width in widths if width <= _OUTLYING * usual]
+    return [span for span, width in widths if span.excludes_zero or width <= _OUTLYING * usual]
 
 
 def line(label: str, spans: Sequence[tuple[int, Span]], x: Axis, y: Axis) -> Line:

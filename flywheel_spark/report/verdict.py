@@ -92,9 +92,9 @@ def _action(document: Document, row: Reading, own: Sequence[Reading]) -> str:
     elif row.direction == "up":
         action = "Share views support a launch, if the low end of the interval is worth its cost."
     elif reading.sequential(document):
-        action = "This does not show that there is no effect. If a change in this range matters, gather more data."
+        action = "The data do not show that there is no effect. If a change in the interval matters, gather more data."
     else:
-        action = "This does not show that there is no effect. If a change in this range matters, run a larger test."
+        action = "The data do not show that there is no effect. If a change in the interval matters, run a larger test."
     if warnings := len(reading.checks(document, "warn")):
         which = "warning" if warnings == 1 else numbers.counted(warnings, "warning")
         return f"Read the {which} below before you act. {action}"
@@ -120,5 +120,9 @@ def _other_metrics(own: Sequence[Reading]) -> Iterator[str]:
     for direction, verb in (("down", "lowers"), ("up", "raises")):
         moved = [row for row in own if row.metric != SHARE_VIEWS and row.direction == direction]
         if moved:
-            sizes = (f"{row.metric} ({row.shown.interval}{'' if row.shown.relative else ' per user'})" for row in moved)
-            yield f"It {verb} {', '.join(sizes)}."
+            yield f"This arm {verb} {'; '.join(map(_movement, moved))}."
+
+
+def _movement(row: Reading) -> str:
+    unit = "" if row.shown.relative else " per user"
+    return f"{row.metric} by {row.shown.text.lstrip('+-')}{unit} (interval {row.shown.interval})"

@@ -49,5 +49,10 @@ def test_one_wild_segment_does_not_set_the_scale():
     assert charts.typical([*usual, Span(90, -900, 1080), Span()]) == usual
 
 
+def test_a_clear_segment_stays_on_the_chart_however_large():
+    spans = [Span(0.29, 0.26, 0.32), Span(1.56, 1.2, 1.92)]
+    assert charts.typical(spans) == spans
+
+
 def test_the_histogram_counts_both_ends():
     assert calibration.histogram([0.0, 0.24, 0.25, 1.0], 4) == [2, 1, 0, 1]

@@ -19,7 +19,7 @@ def test_a_decrease_argues_against_a_launch(document, row):
 def test_not_significant_is_not_read_as_no_effect(document, row, inference):
     (verdict,) = verdicts(document(row(0.01, se=0.05), inference=inference))
     assert verdict.kind == "unclear"
-    assert "does not show that there is no effect" in verdict.action
+    assert "do not show that there is no effect" in verdict.action
     assert verdict.notes == ()
 
 
@@ -86,9 +86,9 @@ def test_a_percentage_that_contradicts_the_test_does_not_lead(document, row):
 def test_a_fall_in_another_metric_tempers_the_advice(document, row):
     (verdict,) = verdicts(document(row(), row(-0.2, se=0.05, metric="revenue")))
     assert "another metric falls" in verdict.action
-    assert verdict.notes == ("It lowers revenue (-29.8% to -10.2%).",)
+    assert verdict.notes == ("This arm lowers revenue by 20.0% (interval -29.8% to -10.2%).",)
 
 
 def test_a_rise_from_a_negative_control_is_not_shown_as_a_negative_percentage(document, row):
     (verdict,) = verdicts(document(row(), row(0.2, se=0.05, control=-1.0, metric="margin")))
-    assert verdict.notes == ("It raises margin (+0.102 to +0.298 per user).",)
+    assert verdict.notes == ("This arm raises margin by 0.200 per user (interval +0.102 to +0.298).",)
