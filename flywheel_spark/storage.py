@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import time
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +16,8 @@ from flywheel_spark.errors import InputError, quoted
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
 _RENAMES = ("local", "hdfs")
 """File systems with an atomic rename. On all others, writing one object is itself atomic."""
+
+LONGEST_RUN_SECONDS = 24 * 3600
 
 STAGED = ".staged-"
 """How the name of an unfinished file or folder begins. Spark and pandas skip names with a leading dot."""
@@ -104,6 +107,12 @@ class Folder:
                 self.remove(staged)
         target.write(contents)
 
+    def remove_leftovers(self) -> None:
+        """Remove what killed runs left staged here."""
+        for entry in self.entries():
+            if entry.base_name.startswith(STAGED) and abandoned(entry):
+                self.remove(entry.base_name)
+
     def remove(self, name: str) -> None:
         """Remove a file or a folder, if it is there."""
         path = f"{self.path}/{name}"
@@ -117,6 +126,11 @@ class Folder:
     def _put(self, name: str, content: bytes) -> None:
         with self.files.open_output_stream(f"{self.path}/{name}", compression=None) as stream:
             stream.write(content)
+
+
+def abandoned(entry: fs.FileInfo) -> bool:
+    """Whether a run's working file is too old for that run to be alive."""
+    return entry.mtime is not None and time.time() - entry.mtime.timestamp() > LONGEST_RUN_SECONDS
 
 
 def _swap(new: str, target: str) -> bool:

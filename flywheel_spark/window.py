@@ -1,6 +1,7 @@
 """Windows of whole days. Inside Spark a day is its number since 1970-01-01."""
 
 import datetime as dt
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _EPOCH = dt.date(1970, 1, 1)
@@ -25,12 +26,31 @@ class Window:
     def between(cls, start: dt.date | None, end: dt.date | None) -> "Window":
         return cls(day_number(start) if start else None, day_number(end) if end else None)
 
+    @classmethod
+    def around(cls, windows: "Iterable[Window]") -> "Window":
+        """The shortest window that holds all of these."""
+        firsts, lasts = zip(*((window.first, window.last) for window in windows), strict=True)
+        return cls(None if None in firsts else min(firsts), None if None in lasts else max(lasts))
+
     @property
     def bounded(self) -> bool:
         return self.first is not None or self.last is not None
 
     def __contains__(self, day: int) -> bool:
         return (self.first is None or self.first <= day) and (self.last is None or day <= self.last)
+
+    def after(self, day: int | None) -> "Window":
+        """The part of the window that follows this day; all of it for None."""
+        if day is None:
+            return self
+        return Window(day + 1 if self.first is None else max(self.first, day + 1), self.last)
+
+    def until(self, day: int) -> "Window":
+        return Window(self.first, day if self.last is None else min(self.last, day))
+
+    @property
+    def empty(self) -> bool:
+        return self.first is not None and self.last is not None and self.last < self.first
 
     def widened(self, before: int, after: int) -> "Window":
         return Window(

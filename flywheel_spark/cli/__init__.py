@@ -25,6 +25,7 @@ _COMMANDS = {
     "plan": "find the detectable effect by traffic share and days",
     "simulate": "write a synthetic log with a known true effect",
     "study": "compare the estimators over many simulated experiments",
+    "sql": "print the estimator as one portable query, or the tables' definitions",
 }
 
 

@@ -41,26 +41,36 @@ def add_strict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--strict", action="store_true", help="exit with 3 when a check fails")
 
 
-def add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="a TOML configuration; the flags below override it")
-    parser.add_argument("--experiment", metavar="ID", help="which experiment, when there are several")
+def add_log(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a TOML configuration; flags override it")
     parser.add_argument("--events", metavar="PATH", help="the attribution log: a file, folder or glob")
-    parser.add_argument("--assignments", metavar="PATH", help="the table of users and their arms")
     parser.add_argument("--start", type=day, metavar="DAY", help="the window's first day")
     parser.add_argument("--end", type=day, metavar="DAY", help="the window's last day, included")
     add_engine(parser)
 
 
-def settings(args: argparse.Namespace, *, need_assignments: bool = True) -> "tuple[Config, Experiment]":
-    """The configuration and its experiment, with the flags of `add_inputs` laid over them."""
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    add_log(parser)
+    parser.add_argument("--assignments", metavar="PATH", help="the table of users and their arms")
+    parser.add_argument("--experiment", metavar="ID", help="which experiment, when there are several")
+
+
+def configuration(args: argparse.Namespace, *needed: str) -> "Config":
+    """The configuration with the tables' flags laid over it. The `needed` tables must be in one or the other."""
     from flywheel_spark.config import Config, revised
     from flywheel_spark.config_file import absolute, load
 
     config = load(args.config) if args.config else Config()
     for name in ("events", "assignments"):
-        if path := getattr(args, name):
+        if path := getattr(args, name, None):
             config = revised(config, **{name: revised(getattr(config, name), path=absolute(path), table=None)})
-    for name in ("events", "assignments") if need_assignments else ("events",):
-        if not getattr(config, name).located:
-            raise InputError(f"There is no {name} table. Pass --{name}, or set path or table under [{name}].")
+        if name in needed and not getattr(config, name).located:
+            flag = f", or pass --{name}" if hasattr(args, name) else ""
+            raise InputError(f"There is no {name} table. Set path or table under [{name}] in a configuration{flag}.")
+    return config
+
+
+def settings(args: argparse.Namespace, *, need_assignments: bool = True) -> "tuple[Config, Experiment]":
+    """The configuration and its experiment, from the flags of `add_inputs`."""
+    config = configuration(args, "events", *["assignments"] * need_assignments)
     return config, config.experiment(args.experiment, start=args.start, end=args.end)

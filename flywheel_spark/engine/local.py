@@ -2,10 +2,10 @@
 
 import atexit
 import os
-import shlex
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyspark
@@ -17,16 +17,20 @@ from flywheel_spark.errors import InputError
 _LOOPBACK = "127.0.0.1"
 _GIB = 2**30
 
-_SILENT_LOG = "status = off\nrootLogger.level = off\n"
+_SILENT_LOG = """status = off
+appender.none.type = Null
+appender.none.name = none
+rootLogger.level = off
+rootLogger.appenderRef.none.ref = none
+logger.shell.name = org.apache.spark.api.python.PythonGatewayServer
+logger.shell.level = off
+"""
 """A failure reaches Python as an exception, so Spark's own log would only repeat it."""
 
 
 def start_spark() -> SparkSession:
     scratch = Path(tempfile.mkdtemp(prefix="flywheel-"))
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    if home := java_home(pyspark.__version__, scratch):
-        os.environ["JAVA_HOME"] = home
-    os.environ.setdefault("SPARK_LOCAL_IP", _LOOPBACK)
     log = scratch / "log4j2.properties"
     log.write_text(_SILENT_LOG)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -43,10 +47,10 @@ def start_spark() -> SparkSession:
         "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri(),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
-    given = shlex.split(os.environ.get("PYSPARK_SUBMIT_ARGS", ""))
-    if any(word.startswith("--master") for word in given):
+    if "--master" in os.environ.get("PYSPARK_SUBMIT_ARGS", ""):
         return SparkSession.builder.getOrCreate()
-    return SparkSession.builder.config(map=dict(settings)).getOrCreate()
+    with _environment(JAVA_HOME=java_home(pyspark.__version__, scratch), SPARK_LOCAL_IP=_LOOPBACK):
+        return SparkSession.builder.config(map=dict(settings)).getOrCreate()
 
 
 def start_sail() -> SparkSession:
@@ -67,6 +71,19 @@ def start_sail() -> SparkSession:
     atexit.register(server.stop)
     atexit.register(spark.stop)
     return spark
+
+
+@contextmanager
+def _environment(**variables: str) -> Iterator[None]:
+    """These variables for the JVM that starts meanwhile, and not for the caller's other programs."""
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _memory() -> int:

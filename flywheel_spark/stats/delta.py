@@ -52,10 +52,10 @@ def level(statistic: Statistic, moments: Moments, arm: str) -> Level:
     if statistic.cascades:
         require_subcritical(moments.mean, arm)
     value, gradient = statistic.function(moments.mean)
-    variance = gradient @ moments.cov @ gradient
+    variance = float(gradient @ moments.cov @ gradient)
     if variance <= _ROUNDING * (np.abs(gradient) @ np.abs(moments.cov) @ np.abs(gradient)):
         variance = 0.0  # the terms cancel, and what is left is rounding
-    return Level(float(value), gradient, float(variance) / moments.users)
+    return Level(float(value), gradient, variance / moments.users)
 
 
 def contrast(statistic: Statistic, control: Moments, treatment: Moments, alpha: float) -> Estimate:

@@ -11,7 +11,7 @@ from flywheel_spark.stats.results import Design
 from flywheel_spark.stats.statistics import Statistic, Undefined
 from flywheel_spark.stats.users import Users
 
-_HEAVY_SHARE = 0.02
+_HEAVY_SHARE = 0.05
 _HEAVY_TIMES_AVERAGE = 20
 _MOST = 0.5
 
@@ -40,7 +40,7 @@ def variance_shares(statistic: Statistic, moments: Mapping[str, Moments]) -> dic
 
 
 def dominance(users: Users, design: Design) -> list[Dominance]:
-    """A user is heavy who holds over 2% of an arm's variance, and over 20 times the average share."""
+    """A user is heavy who holds over 5% of an arm's variance, and over 20 times the average share."""
     moments, statistics = users.moments(), design.statistics()
     shares = {metric: variance_shares(statistic, moments) for metric, statistic in statistics.items()}
     floor = max(_HEAVY_SHARE, _HEAVY_TIMES_AVERAGE * len(moments) / sum(arm.users for arm in moments.values()))

@@ -132,13 +132,18 @@ def _sequential(row: Row, design: Design) -> Row:
         return row
     half = row.se * sequential_multiplier(design.progress, design.alpha)
     p_value = sequential_p_value(row.effect / row.se, design.progress, design.alpha)
-    row = replace(
-        row, sequential_ci_low=row.effect - half, sequential_ci_high=row.effect + half, sequential_p_value=p_value
+    relative_low = relative_high = None
+    if row.relative is not None and row.relative_ci_high is not None:
+        widened = (row.relative_ci_high - row.relative) * half / (row.ci_high - row.effect)
+        relative_low, relative_high = row.relative - widened, row.relative + widened
+    return replace(
+        row,
+        sequential_ci_low=row.effect - half,
+        sequential_ci_high=row.effect + half,
+        sequential_relative_ci_low=relative_low,
+        sequential_relative_ci_high=relative_high,
+        sequential_p_value=p_value,
     )
-    if row.relative is None or row.relative_ci_high is None:
-        return row
-    half *= (row.relative_ci_high - row.relative) / (row.ci_high - row.effect)
-    return replace(row, sequential_relative_ci_low=row.relative - half, sequential_relative_ci_high=row.relative + half)
 
 
 def _corrected(rows: list[Row]) -> list[Row]:

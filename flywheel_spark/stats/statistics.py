@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flywheel_spark.stats.moments import COUNTS, Array
 
@@ -37,7 +38,7 @@ def total(names: tuple[str, ...]) -> Statistic:
     return Statistic(names, lambda mean: (mean.sum(axis=-1), np.ones_like(mean)), cascades=False)
 
 
-def subcritical(mean: Array) -> Array:
+def subcritical(mean: Array) -> NDArray[np.bool_]:
     """Whether q = y_s / w_s is below 1, by more than the rounding of two means of equal sums."""
     return np.asarray((mean[..., 2] > 0) & (mean[..., 2] - mean[..., 1] > 1e-12 * mean[..., 2]))
 

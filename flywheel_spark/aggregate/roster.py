@@ -1,0 +1,105 @@
+"""An experiment's users: their labels, counted and then coded as small integers."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark import limits
+from flywheel_spark.aggregate.faults import Faults
+from flywheel_spark.aggregate.rows import within
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.window import Window
+
+CONFLICT, HOLDOUT = -2, -1
+"""The codes of users in no arm. An arm's code is its position in `Roster.arms`."""
+
+NO_VALUE, SEVERAL_VALUES = "(none)", "(several)"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The rows of an assignments table."""
+
+    arms: Counter[str]
+    faults: Faults
+    text_ids: bool
+    """Whether any user_id is other than a plain 64-bit integer."""
+
+
+@dataclass(frozen=True)
+class Roster:
+    frame: DataFrame
+    """One row per assignment row: user_id, arm, day (of enrolment) and segment_0, segment_1, ..., all coded."""
+    arms: tuple[str, ...]
+    """The control first."""
+    segments: dict[str, tuple[str, ...]]
+    """Each segment column's values, in the order of their codes."""
+    rows: int
+    """Rows in arms, which is at least the number of users in arms."""
+    holdout_rows: int
+    invalid_rows: int
+
+
+def enrolled(assignments: DataFrame, last_day: int | None) -> DataFrame:
+    return assignments.where(F.col("day").isNull() | within(Window(None, last_day)))
+
+
+def labels(assignments: DataFrame) -> Labels:
+    text = F.lit(False)
+    if dict(assignments.dtypes)["user_id"] == "string":
+        text = ~F.expr("CAST(TRY_CAST(user_id AS BIGINT) AS STRING) <=> user_id")
+    most = 10 * limits.MAX_ARMS
+    groups = assignments.groupBy("arm", "problem", "refusal").agg(F.count("*"), F.max(text)).limit(most + 1).collect()
+    arms: Counter[str] = Counter()
+    faults = Faults()
+    for arm, problem, refusal, rows, _ in groups:
+        faults.add(rows, problem, refusal)
+        if problem is None:
+            arms[arm] += rows
+    if len(groups) > most or len(arms) > limits.MAX_ARMS:
+        raise InputError(
+            f"The arm column has more than {limits.MAX_ARMS} different labels, such as "
+            f"{quoted((row[0] for row in groups), 3)}. Check that it holds arms and not ids, "
+            "or name the right column under [assignments] columns."
+        )
+    return Labels(arms, faults, any(row[4] for row in groups))
+
+
+def segment_values(assignments: DataFrame, index: int, name: str) -> tuple[str, ...]:
+    column = F.coalesce(f"segment_{index}", F.lit(NO_VALUE))
+    values = [row[0] for row in assignments.select(column).distinct().limit(limits.MAX_SEGMENT_VALUES + 1).collect()]
+    if len(values) > limits.MAX_SEGMENT_VALUES:
+        raise InputError(
+            f"The segment {quoted([name])} has more than {limits.MAX_SEGMENT_VALUES} different values, such as "
+            f"{quoted(values, 3)}. Group them into fewer, or leave this segment out."
+        )
+    return (*sorted({*values} - {SEVERAL_VALUES}), SEVERAL_VALUES)
+
+
+def coded(assignments: DataFrame, arms: Sequence[str], segments: Sequence[Sequence[str]]) -> DataFrame:
+    """The `frame` of a Roster. Integers keep the per-user aggregation on Spark's fast hash path."""
+    values = [
+        _code(F.coalesce(f"segment_{index}", F.lit(NO_VALUE)), known).alias(f"segment_{index}")
+        for index, known in enumerate(segments)
+    ]
+    return assignments.select("user_id", _code(F.col("arm"), arms).alias("arm"), "day", *values)
+
+
+def membership(roster: Roster) -> list[Column]:
+    """The aggregates of a groupBy on user_id: `arm`, null for an unlisted user, and the segments."""
+
+    def agreed(name: str, otherwise: int) -> Column:
+        return F.when(F.min(name) != F.max(name), otherwise).otherwise(F.max(name)).alias(name)
+
+    segments = enumerate(roster.segments.values())
+    return [agreed("arm", CONFLICT), *(agreed(f"segment_{index}", len(values) - 1) for index, values in segments)]
+
+
+def _code(label: Column, known: Sequence[str]) -> Column:
+    code = F.when(label == known[0], 0)
+    for position, other in enumerate(known[1:], 1):
+        code = code.when(label == other, position)
+    return code.otherwise(HOLDOUT)

@@ -1,0 +1,139 @@
+"""Counting the log's rows by day and fate."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark.aggregate.faults import Faults
+from flywheel_spark.aggregate.rows import INVALID, NO_SENDER, REFUSED, SELF_SHARE, USED
+from flywheel_spark.window import Window
+
+PLACEHOLDERS = ("0", "-1", "00000000-0000-0000-0000-000000000000", "-", "unknown", "root", "undefined")
+"""Ids that logs often use for "none"."""
+
+_DAYS_AHEAD = 400
+
+
+class Tally(NamedTuple):
+    """A number of rows that are alike. Tallies of different days add up, so a daily run keeps the earlier ones."""
+
+    day: int | None
+    """None when the time cannot be read; such rows belong to every window."""
+    partition: int | None
+    fate: int
+    problem: str | None
+    reshare: bool | None
+    odd_sender: str | None
+    previous_day: int | None
+    """When set, these rows are also in another tally, and repeat an event id that was last seen on this day."""
+    rows: int
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The rows of one window."""
+
+    used: int
+    dropped: dict[str, int]
+    faults: Faults
+    direct: int
+    """Rows, duplicates included, whose sender discovered the content by the row's own account."""
+    orphans: int
+    """Rows that claim to be reshares and have no sender."""
+    odd_senders: Counter[str]
+
+    @property
+    def read(self) -> int:
+        return self.used + sum(self.dropped.values())
+
+
+def tally(events: DataFrame, days: Window) -> tuple[list[Tally], list[str]]:
+    """All rows' tallies, and the parent ids that look like placeholders.
+
+    A real parent has one viewer, who sends all its children; a placeholder is frequent and has several senders.
+    Days far outside `days` are pooled, which bounds the answer whatever the times are.
+    """
+    near, day = days.widened(1, _DAYS_AHEAD), F.col("day")
+    if near.first is not None:
+        day = F.when(day < near.first, near.first).otherwise(day)
+    if near.last is not None:
+        day = F.when(day > near.last, near.last).otherwise(day)
+    odd_parent = _placeholder(events, "parent_event_id")
+    sender = F.when(odd_parent.isNotNull(), F.xxhash64("sender_id"))
+    keys = [
+        day.alias("day"),
+        *map(F.col, ("partition", "fate", "problem", "reshare")),
+        _placeholder(events, "sender_id"),
+    ]
+    groups = events.groupBy(*keys, odd_parent).agg(F.count("*"), F.min(sender), F.max(sender)).collect()
+    senders: dict[str, set[int]] = {}
+    children: Counter[str] = Counter()
+    tallies = []
+    for day, partition, fate, problem, reshare, odd_sender, parent, rows, *extremes in groups:
+        odd_sender = None if odd_sender is None else str(odd_sender)
+        tallies.append(Tally(day, partition, fate, problem, reshare, odd_sender, None, rows))
+        if parent is not None and fate == USED:
+            senders.setdefault(str(parent), set()).update(extremes)
+            children[str(parent)] += rows
+    used = sum(one.rows for one in tallies if one.fate == USED)
+    frequent = max(used / 1000, min(5, used / 5))
+    return tallies, sorted(parent for parent, seen in senders.items() if len(seen) > 1 and children[parent] >= frequent)
+
+
+def tally_repeats(copies: DataFrame) -> list[Tally]:
+    groups = copies.where(F.col("previous_day").isNotNull()).groupBy("day", "fate", "previous_day").count().collect()
+    return [Tally(day, None, fate, None, None, None, previous, rows) for day, fate, previous, rows in groups]
+
+
+def count(tallies: Iterable[Tally], window: Window) -> Counts:
+    fates: Counter[int] = Counter()
+    faults = Faults()
+    odd_senders: Counter[str] = Counter()
+    duplicates = direct = orphans = 0
+    for one in tallies:
+        if one.day is not None and one.day not in window:
+            continue
+        if one.previous_day is not None:
+            repeated = one.rows * (one.previous_day in window)
+            fates[one.fate] -= repeated
+            duplicates += repeated
+            continue
+        fates[one.fate] += one.rows
+        faults.add(one.rows, one.problem if one.fate >= INVALID else None, one.fate == REFUSED)
+        orphans += one.rows * (one.fate == NO_SENDER and one.reshare is True)
+        if one.fate == USED:
+            direct += one.rows * (one.reshare is False)
+            if one.odd_sender is not None:
+                odd_senders[one.odd_sender] += one.rows
+    reasons = {"self_share": SELF_SHARE, "no_sender": NO_SENDER, "invalid": INVALID}
+    dropped = {"duplicate": duplicates} | {reason: fates[fate] for reason, fate in reasons.items()}
+    return Counts(fates[USED], dropped, faults, direct, orphans, odd_senders)
+
+
+def on_days(tallies: Iterable[Tally], window: Window) -> list[Tally]:
+    return [one for one in tallies if one.day is not None and one.day in window]
+
+
+def missing_days(tallies: Iterable[Tally], window: Window) -> list[int]:
+    """The window's days without a row: without a partition, when the log has partitions.
+
+    An open side of the window ends where the log does.
+    """
+    tallies = [one for one in on_days(tallies, window) if one.previous_day is None]
+    present = {one.partition for one in tallies if one.partition is not None}
+    present = present or {one.day for one in tallies if one.day is not None}
+    inside = [day for day in present if day in window]
+    if not inside and None in (window.first, window.last):
+        return []
+    first = min(inside) if window.first is None else window.first
+    last = max(inside) if window.last is None else window.last
+    return [day for day in range(first, last + 1) if day not in present]
+
+
+def _placeholder(events: DataFrame, name: str) -> Column:
+    odd = F.lower(name).isin(*PLACEHOLDERS) if dict(events.dtypes)[name] == "string" else F.col(name).isin(0, -1)
+    return F.when(odd, F.col(name)).alias(f"odd_{name}")

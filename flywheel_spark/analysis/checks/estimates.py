@@ -1,0 +1,145 @@
+"""Checks of the assumptions behind the estimates."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from flywheel_spark.analysis.checks.check import FAIL, OK, SURPRISING, WARN, Check, p_text, worst
+from flywheel_spark.stats.aa import Calibration, calibrate
+from flywheel_spark.stats.delta import contrast
+from flywheel_spark.stats.influence import Dominance, dominance, variance_shares
+from flywheel_spark.stats.moments import COUNTS, Moments
+from flywheel_spark.stats.results import Design
+from flywheel_spark.stats.statistics import subcritical, total
+from flywheel_spark.stats.users import Users
+
+_NEAR_CRITICAL = 0.9
+_UNEQUAL_RECEIPTS = 0.01
+_REPLICATES = 1000
+_MANY_UNDEFINED = 0.1
+
+
+def of_estimates(users: Users, design: Design) -> list[Check]:
+    moments = users.moments()
+    return [
+        worst(reshare_rate(arm, one) for arm, one in _by_rate(moments)),
+        views_received(moments, design),
+        heavy_users(dominance(users, design)),
+        aa_calibration(users, design),
+    ]
+
+
+def reshare_rate(arm: str, moments: Moments) -> Check:
+    _, reshared, received = moments.mean
+    if received == 0:
+        message = f"No user in {arm} received a shared view, so q is unknown and there is no flywheel estimate."
+        return Check("reshare_rate", WARN, message, "Run longer or on more users.")
+    q = reshared / received
+    if not subcritical(moments.mean):
+        return Check(
+            "reshare_rate",
+            FAIL,
+            f"In {arm}, q is {q:.3g}: a view received leads to at least one more, so the cascade has no finite size "
+            "and there is no flywheel estimate.",
+            "Check the origins, and that the window holds the views that were reshared. If sharing really is this "
+            "viral, read dm as a lower bound on a positive effect.",
+        )
+    gradient = np.array([0, 1, -q]) / received
+    reach = q + 2 * math.sqrt(max(gradient @ moments.cov @ gradient, 0) / moments.users)
+    if q < _NEAR_CRITICAL and reach < 1:
+        return Check("reshare_rate", OK, f"The highest q is {q:.3g}, in {arm}: clearly below 1.")
+    return Check(
+        "reshare_rate",
+        WARN,
+        f"In {arm}, q is {q:.3g} and could be {reach:.3g}. Near 1, a small error in q changes the multiplier a lot, "
+        "and the interval is unreliable.",
+        "Treat the size of the effect as rough, and gather more data.",
+    )
+
+
+def views_received(moments: Mapping[str, Moments], design: Design) -> Check:
+    for arm in design.treatments:
+        gap = contrast(total(("w_s",)), moments[design.control], moments[arm], design.alpha)
+        if gap.p_value is None or gap.p_value * len(design.treatments) >= SURPRISING:
+            continue
+        if gap.relative is None or abs(gap.relative) > _UNEQUAL_RECEIPTS:
+            return Check(
+                "views_received",
+                WARN,
+                f"Users in {arm} received {gap.treatment:.4g} shared views each, and those in {design.control} "
+                f"{gap.control:.4g} ({p_text(gap.p_value)}). The method assumes that a treatment changes only what "
+                "its users send, so this part of the effect is not measured.",
+                "Check whether the treatment changes how shares are shown or opened, and whether arms were drawn "
+                "user by user.",
+            )
+    return Check("views_received", OK, "The arms receive about as many views each, as the method assumes.")
+
+
+def heavy_users(found: list[Dominance]) -> Check:
+    sentences = []
+    for one in found:
+        if (without := one.without) is None:
+            continue
+        rest = "there is no estimate"
+        if without.effect is not None and without.p_value is not None:
+            interval = f"{without.ci_low:+.4g} to {without.ci_high:+.4g}"
+            rest = f"the effect is {without.effect:+.4g} ({interval}, {p_text(without.p_value)})"
+        who = "1 user holds" if one.users == 1 else f"{one.users} users hold"
+        sentences.append(f"{who} {one.share:.0%} of the variance of {one.metric} in {one.arm}; without them {rest}.")
+    if not sentences:
+        return Check("heavy_users", OK, "No few users hold most of the variance.")
+    return Check(
+        "heavy_users",
+        WARN,
+        " ".join([*sentences[:5], "The result leans on which arm those users fell in."]),
+        "Look for bots, test accounts and wrong values. Decide only if the result holds both with and without them.",
+    )
+
+
+def aa_calibration(users: Users, design: Design) -> Check:
+    """The control alone is split, since the other arms may hold a real effect."""
+    found = calibrations(users, design, _REPLICATES, seed=0)
+    if not found:
+        message = "The control has no flywheel estimate, so it cannot be split to test the p-values."
+        return Check("aa_calibration", WARN, message, "See the other checks for the cause.")
+    return worst(calibration(metric, one) for metric, one in found.items())
+
+
+def calibrations(users: Users, design: Design, replicates: int, seed: int) -> dict[str, Calibration]:
+    """A/A tests within the control, for each metric that has an estimate there."""
+    control, statistics = {design.control: users.moments()[design.control]}, design.statistics()
+    shares = {metric: forms for metric, used in statistics.items() if (forms := variance_shares(used, control))}
+    cells = users.cells(design.control, {metric: forms[design.control] for metric, forms in shares.items()})
+    return {metric: calibrate(cells[metric], statistics[metric], replicates, seed, design.alpha) for metric in shares}
+
+
+def calibration(metric: str, found: Calibration) -> Check:
+    if found.undefined > _MANY_UNDEFINED * found.replicates:
+        return Check(
+            "aa_calibration",
+            WARN,
+            f"{found.undefined:,} of {found.replicates:,} random splits gave no estimate of {metric}, so its p-values "
+            "cannot be vouched for.",
+            "There are too few users, or q is too near 1. Gather more data.",
+        )
+    rate, alpha = found.rejection_rate, found.alpha
+    message = (
+        f"In {len(found.p_values):,} random splits with no true effect, {rate:.1%} showed one in {metric}; "
+        f"{alpha:.1%} should."
+    )
+    noise = 3 * math.sqrt(alpha * (1 - alpha) / len(found.p_values))
+    if rate <= max(1.3 * alpha, alpha + noise):
+        return Check("aa_calibration", OK, message)
+    return Check(
+        "aa_calibration",
+        FAIL if rate > 2 * alpha + noise else WARN,
+        f"{message} On this log p-values are too small and intervals too short.",
+        "Gather more users, or ask for stronger evidence than usual.",
+    )
+
+
+def _by_rate(moments: Mapping[str, Moments]) -> list[tuple[str, Moments]]:
+    """Each arm's moments of COUNTS, the highest q first."""
+    counts = {arm: one.select(COUNTS) for arm, one in moments.items()}
+    return sorted(counts.items(), key=lambda item: -item[1].mean[1] / (item[1].mean[2] or math.inf))

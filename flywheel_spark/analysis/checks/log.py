@@ -1,0 +1,74 @@
+"""Checks of the log's rows."""
+
+from flywheel_spark.aggregate.roster import Roster
+from flywheel_spark.aggregate.tally import Counts
+from flywheel_spark.analysis.checks.check import FAIL, OK, WARN, Check
+from flywheel_spark.config import Config
+from flywheel_spark.errors import quoted
+from flywheel_spark.inputs import EventLog
+
+_MANY_DROPPED = 0.05
+_MANY_INVALID = 0.001
+_PLACEHOLDER_SHARE = 0.05
+
+
+def of_log(config: Config, log: EventLog, counts: Counts, roster: Roster) -> list[Check]:
+    return [dropped_rows(counts, roster), origins(config, log, counts)]
+
+
+def dropped_rows(counts: Counts, roster: Roster) -> Check:
+    """Rows without a sender are expected in a log of all views, unless they claim to be reshares."""
+    reasons = ", ".join(f"{rows:,} {reason}" for reason, rows in counts.dropped.items() if rows)
+    found = f"Dropped from {counts.read:,} rows of the log: {reasons or 'none'}."
+    if counts.faults.invalid:
+        found += f" The invalid rows are faulty in {quoted(sorted(counts.faults.invalid))}."
+    if counts.orphans:
+        found += f" {counts.orphans:,} of the rows without a sender claim to be reshares."
+    if roster.invalid_rows:
+        found += f" {roster.invalid_rows:,} invalid rows of the assignments were dropped."
+    broken = counts.dropped["invalid"] + counts.orphans
+    lost = broken + counts.dropped["duplicate"] + counts.dropped["self_share"]
+    rows = counts.used + lost
+    if (
+        lost <= _MANY_DROPPED * rows
+        and broken <= _MANY_INVALID * rows
+        and roster.invalid_rows <= _MANY_INVALID * roster.rows
+    ):
+        return Check("dropped_rows", OK, found)
+    return Check(
+        "dropped_rows",
+        WARN,
+        f"{found} Losses that differ between the arms bias the effect.",
+        "Ask the log's owner why. Many duplicates can also mean that event_id is not unique per view.",
+    )
+
+
+def origins(config: Config, log: EventLog, counts: Counts) -> Check:
+    all_views = log.origin == "parent_event_id" and counts.dropped["no_sender"] > 0
+    odd = [sender for sender, rows in sorted(counts.odd_senders.items()) if rows > _PLACEHOLDER_SHARE * counts.used]
+    if log.origin != "inferred" and counts.direct == 0 and not (all_views and "event_id" in log.columns):
+        return Check(
+            "origins",
+            FAIL,
+            f"By the {log.origin} column every view is a reshare, so no cascade has a beginning.",
+            'If a value stands for "no parent", name it in no_parent; if discovery views are parents, include them '
+            "in the log, with their event_id.",
+        )
+    if odd and config.events.no_sender is None:
+        return Check(
+            "origins",
+            WARN,
+            f'The sender {quoted(odd)} has a large part of all views. If that id means "no sender", discovery views '
+            "are being counted as shared ones, and q is too low.",
+            "Name it in no_sender under [events]; if it is a real user, set no_sender = [].",
+        )
+    if log.origin == "inferred":
+        return Check(
+            "origins",
+            WARN,
+            "Origins are inferred from earlier receipts of the same content. A sender who received it and also found "
+            "it alone counts as a resharer; one who received it at the very same time, or before the log begins, "
+            "does not.",
+            "Log sender_origin or parent_event_id if you can, and times to the second or finer.",
+        )
+    return Check("origins", OK, " ".join([f"Origins come from the {log.origin} column.", *log.notes]))

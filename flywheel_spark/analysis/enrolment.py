@@ -1,0 +1,66 @@
+"""From the assignments table to one experiment's roster."""
+
+from pyspark.sql import functions as F
+
+from flywheel_spark.aggregate.faults import require_readable
+from flywheel_spark.aggregate.roster import Roster, coded, enrolled, labels, segment_values
+from flywheel_spark.config import Config, Experiment, label_key
+from flywheel_spark.errors import InputError, quoted, suggestion
+from flywheel_spark.inputs import AssignmentTable, EmptyTable, EventLog
+from flywheel_spark.window import day_date
+
+
+def enrol(
+    table: AssignmentTable, log: EventLog, config: Config, experiment: Experiment, last_day: int | None
+) -> Roster:
+    """The users assigned by `last_day`. Their ids are integers when both tables' are, and text otherwise."""
+    rows = enrolled(table.of(experiment), last_day)
+    found = labels(rows)
+    if found.faults.rows == 0:
+        raise EmptyTable(_nobody(table, experiment, last_day))
+    require_readable(rows, "assignments", found.faults, config.assignments.max_invalid_fraction, table.remedy)
+    control, holdout = label_key(experiment.control), label_key(experiment.holdout)
+    if control not in found.arms:
+        raise InputError(
+            f"The control arm {quoted([experiment.control])} is not in the assignments, whose labels are "
+            f"{quoted(sorted(found.arms))}.{suggestion(control, found.arms)} Set the experiment's control to one "
+            "of them, or map them under [assignments] arms."
+        )
+    arms = (control, *sorted(set(found.arms) - {control, holdout}))
+    text = found.text_ids or dict(log.frame.dtypes)["sender_id"] == "string"
+    rows = rows.where(F.col("problem").isNull()).withColumn(
+        "user_id", F.col("user_id").cast("string" if text else "long")
+    )
+    segments = {name: segment_values(rows, index, name) for index, name in enumerate(experiment.segments)}
+    return Roster(
+        frame=coded(rows, arms, list(segments.values())),
+        arms=arms,
+        segments=segments,
+        rows=sum(found.arms[arm] for arm in arms),
+        holdout_rows=found.arms[holdout],
+        invalid_rows=found.faults.invalid.total(),
+    )
+
+
+def require_comparison(roster: Roster, experiment: Experiment) -> None:
+    if len(roster.arms) < 2:
+        raise InputError(
+            f"The assignments have the control {quoted(roster.arms)} and no treatment arm. Check the arm column, "
+            "and the experiment's holdout label."
+        )
+    planned = {label_key(arm) for arm in experiment.split or roster.arms}
+    if unplanned := [arm for arm in roster.arms if arm not in planned]:
+        raise InputError(
+            f"The assignments have the arm {quoted(unplanned)}, but split names only {quoted(sorted(planned))}. "
+            "Give every arm its share, or name that label as the holdout."
+        )
+
+
+def _nobody(table: AssignmentTable, experiment: Experiment, last_day: int | None) -> str:
+    by_then = "" if last_day is None else f" by {day_date(last_day)}"
+    if ids := table.experiment_ids():
+        return (
+            f"No user is assigned to the experiment {quoted([experiment.id])}{by_then}. "
+            f"Check its id: the assignments have {quoted(ids)}."
+        )
+    return f"The assignments table is empty{by_then}. Check its path, and any assigned_at column."

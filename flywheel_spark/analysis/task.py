@@ -1,0 +1,50 @@
+"""What to analyse, and over which days."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+from flywheel_spark.config import Config, Experiment
+from flywheel_spark.errors import InputError
+from flywheel_spark.stats.users import pre_columns
+from flywheel_spark.window import Window, day_number
+
+MAIN, PRE = "", pre_columns([""])[0]
+"""How the column names of the experiment's window and of its pre-period begin."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """`as_of` is set in a daily run."""
+
+    config: Config
+    experiment: Experiment
+    baselines: bool = False
+    as_of: dt.date | None = None
+
+    @property
+    def window(self) -> Window:
+        ends = [day for day in (self.experiment.end, self.as_of) if day]
+        return Window.between(self.experiment.start, min(ends, default=None))
+
+    @property
+    def windows(self) -> dict[str, Window]:
+        """The window, and the pre-period if there is one."""
+        days, start = self.experiment.pre_period_days, self.experiment.start
+        if not days:
+            return {MAIN: self.window}
+        if start is None:
+            raise InputError("pre_period_days needs a start, since the pre-period ends there. Set start.")
+        return {MAIN: self.window, PRE: Window(day_number(start) - days, day_number(start) - 1)}
+
+    @property
+    def days(self) -> Window:
+        """All the days that are read."""
+        return Window.around(self.windows.values())
+
+    def progress(self, users: int, last_day: int | None) -> float:
+        """How much of the planned experiment has passed."""
+        if self.experiment.planned_users:
+            return users / self.experiment.planned_users
+        if self.window.first is None or last_day is None:
+            return 1.0
+        return (last_day - self.window.first + 1) / self.experiment.planned_days

@@ -1,0 +1,52 @@
+"""flywheel analyze"""
+
+import argparse
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from flywheel_spark.cli import arguments
+from flywheel_spark.cli.console import CHECK_FAILED, DONE, say, show
+
+if TYPE_CHECKING:
+    from flywheel_spark.analysis.task import Task
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_inputs(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="for results.json, results.parquet and report.html")
+    parser.add_argument("--baselines", action="store_true", help="add the paper's DM-FO, EW and HEW")
+    parser.add_argument(
+        "--trend",
+        action=argparse.BooleanOptionalAction,
+        help="chart the effect over the days, in one more pass (default: up to 2 million views)",
+    )
+    arguments.add_strict(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark.analysis.task import Task
+
+    config, experiment = arguments.settings(args)
+    document = analyze_to(args.out, Task(config, experiment, args.baselines), args.engine, args.trend)
+    return CHECK_FAILED if args.strict and failed_checks(document) else DONE
+
+
+def analyze_to(folder: str, task: "Task", local_engine: str, with_trend: bool | None = None) -> dict[str, Any]:
+    """Analyse, write the three files and show the result."""
+    from flywheel_spark import engine
+    from flywheel_spark.analysis import single
+    from flywheel_spark.report.files import result_files
+    from flywheel_spark.report.terminal import result_text
+    from flywheel_spark.storage import Folder
+
+    out = Folder.at(folder)
+    out.require_writable()
+    document, trend = single.run(engine.session(local_engine), task, with_trend=with_trend)
+    out.write(result_files(document, trend))
+    show(result_text(document))
+    say(f"The report is {out / 'report.html'}")
+    return document
+
+
+def failed_checks(document: Mapping[str, Any]) -> list[str]:
+    return [check["name"] for check in document["checks"] if check["status"] == "fail"]

@@ -1,0 +1,48 @@
+"""flywheel daily"""
+
+import argparse
+import datetime as dt
+
+from flywheel_spark.cli import arguments
+from flywheel_spark.cli.analyze import failed_checks
+from flywheel_spark.cli.console import BAD_INPUT, CHECK_FAILED, DONE, FAILURE, say, show
+from flywheel_spark.errors import InputError, quoted
+
+_LONGEST_BACKFILL = 3660
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="FILE", help="a TOML configuration")
+    parser.add_argument("--as-of", required=True, type=arguments.day, metavar="DAY", help="the log's last full day")
+    parser.add_argument(
+        "--from", dest="since", type=arguments.day, metavar="DAY", help="also report on each day from this one"
+    )
+    parser.add_argument("--rebuild", action="store_true", help="ignore the state, and read the whole window again")
+    arguments.add_strict(parser)
+    arguments.add_engine(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark import engine
+    from flywheel_spark.daily.job import run_days
+    from flywheel_spark.report.terminal import table_text
+
+    config = arguments.configuration(args, "events", "assignments")
+    if not config.experiments:
+        raise InputError(f"{args.config} has no experiment. Add an [[experiments]] table with an id and a start.")
+    earlier = (args.as_of - (args.since or args.as_of)).days
+    if not 0 <= earlier <= _LONGEST_BACKFILL:
+        raise InputError(f"--from is {args.since}; it must be on or before --as-of, and within ten years of it.")
+    days = [args.as_of - dt.timedelta(back) for back in range(earlier, -1, -1)]
+    codes = set()
+    for day, outcomes in run_days(lambda: engine.session(args.engine), config, days, args.rebuild):
+        rows = [[str(day), one.experiment, one.status.replace("_", " "), one.message] for one in outcomes]
+        show(table_text(["Day", "Experiment", "Status", ""], rows))
+        for one in outcomes:
+            if one.status == "failed":
+                say(f"{one.trace}flywheel: experiment {quoted([one.experiment])} on {day}: {one.message}")
+                codes.add(FAILURE if one.trace else BAD_INPUT)
+            elif args.strict and one.document and failed_checks(one.document):
+                say(f"flywheel: experiment {quoted([one.experiment])} on {day}: {one.message}")
+                codes.add(CHECK_FAILED)
+    return min(codes, default=DONE)

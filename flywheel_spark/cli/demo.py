@@ -1,0 +1,46 @@
+"""flywheel demo"""
+
+import argparse
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from flywheel_spark.cli import arguments
+from flywheel_spark.cli.analyze import analyze_to
+from flywheel_spark.cli.console import DONE, say, show
+
+_SEED = 0
+_ESTIMATORS = {"flywheel": "Flywheel (ours)", "dm_fo": "DM-FO", "dm": "Difference in means"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", default="demo-output", metavar="DIR", help="default: demo-output")
+    arguments.add_engine(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.config_file import load
+    from flywheel_spark.simulate.log import write_log
+    from flywheel_spark.simulate.scenario import Scenario
+
+    say("Simulating the paper's default experiment on 50,000 users...")
+    truth = write_log(Scenario(days=7), _SEED, args.out)
+    say("Analysing its log...")
+    config = load(os.path.join(args.out, "flywheel.toml"))
+    document = analyze_to(args.out, Task(config, config.experiment(None), baselines=True), args.engine)
+    show(f"\nA launch's effect on shared views per user, beside the truth:\n\n{_beside(truth['gte'], document)}")
+    return DONE
+
+
+def _beside(truth: float, document: Mapping[str, Any]) -> str:
+    from flywheel_spark.report.terminal import table_text
+
+    found = {
+        row["estimator"]: row for row in document["results"] if row["metric"] == "share_views" and not row["segment"]
+    }
+    rows = [["Truth (exact)", f"{truth:.3f}", "", ""]]
+    for estimator, name in _ESTIMATORS.items():
+        effect, low, high = (found[estimator][field] for field in ("effect", "ci_low", "ci_high"))
+        rows.append([name, f"{effect:.3f}", f"{low:.3f} to {high:.3f}", f"{effect - truth:+.3f}"])
+    return table_text(["", "Effect", "95% interval", "Error"], rows)

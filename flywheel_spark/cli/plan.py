@@ -1,0 +1,58 @@
+"""flywheel plan"""
+
+import argparse
+
+from flywheel_spark.cli import arguments
+from flywheel_spark.cli.console import DONE, say, show
+from flywheel_spark.errors import InputError
+
+_MOST_LENGTHS = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_log(parser)
+    parser.add_argument("--out", metavar="DIR", help="for plan.json and plan.html, which has the plot")
+    parser.add_argument(
+        "--days", type=arguments.whole_number(1), nargs="+", metavar="N", help="lengths (default: 1 3 7 14 28)"
+    )
+    parser.add_argument(
+        "--shares",
+        type=float,
+        nargs="+",
+        default=[0.01, 0.05, 0.1, 0.25, 0.5, 1.0],
+        metavar="X",
+        help="fractions of all users in the experiment, split evenly in two (default: 0.01 0.05 0.1 0.25 0.5 1)",
+    )
+    parser.add_argument("--power", type=float, default=0.8, metavar="X", help="default: 0.8")
+    parser.add_argument(
+        "--population", type=arguments.whole_number(2), metavar="N", help="all users, with those absent from the log"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark import engine
+    from flywheel_spark.analysis import plan
+    from flywheel_spark.report.files import json_bytes
+    from flywheel_spark.report.html import plan_page
+    from flywheel_spark.report.terminal import plan_text
+    from flywheel_spark.storage import Folder
+    from flywheel_spark.window import Window
+
+    if not all(0 < share <= 1 for share in args.shares):
+        raise InputError(f"--shares is {args.shares}; give fractions above 0 and at most 1, such as 0.1 for 10%.")
+    if not 0.5 <= args.power < 1:
+        raise InputError(f"--power is {args.power}; give a fraction of at least 0.5 and below 1.")
+    if len(args.days or ()) > _MOST_LENGTHS:
+        raise InputError(f"--days has {len(args.days)} lengths; give at most {_MOST_LENGTHS}.")
+    config = arguments.configuration(args, "events")
+    out = Folder.at(args.out) if args.out else None
+    if out:
+        out.require_writable()
+    window = Window.between(args.start, args.end)
+    request = plan.Request(window, args.days, sorted(set(args.shares)), args.power, args.population)
+    document = plan.run(engine.session(args.engine), config, request)
+    show(plan_text(document))
+    if out:
+        out.write({"plan.html": plan_page(document).encode(), "plan.json": json_bytes(document)})
+        say(f"The plot is in {out / 'plan.html'}")
+    return DONE

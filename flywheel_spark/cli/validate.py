@@ -1,0 +1,38 @@
+"""flywheel validate"""
+
+import argparse
+
+from flywheel_spark.cli import arguments
+from flywheel_spark.cli.console import DONE, show
+from flywheel_spark.errors import InputError, quoted
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="FILE", help="a TOML configuration")
+    arguments.add_engine(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from flywheel_spark import engine
+    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.analysis.views import explained
+    from flywheel_spark.inputs import read_assignments, read_events
+
+    config = arguments.configuration(args, "events", "assignments")
+    spark = engine.session(args.engine)
+    dated = config.events.infer_origin or any(one.start or one.end for one in config.experiments)
+    with explained():
+        log = read_events(spark, config, dated=dated, scan=False)
+        assignments = read_assignments(spark, config, scan=False)
+        lines = [
+            f"events: {', '.join(sorted(log.columns))}; origins from {log.origin}",
+            f"metrics: {', '.join(['share_views', *config.metrics, 'reactivation'])}",
+        ]
+        for experiment in config.experiments:
+            try:
+                assignments.of(experiment)
+                lines.append(f"experiment {experiment.id}: reads {Task(config, experiment).days}")
+            except InputError as error:
+                raise InputError(f"Experiment {quoted([experiment.id])}: {error}") from None
+    show("\n".join([*lines, *log.notes, *assignments.notes, "The configuration and the columns are valid."]))
+    return DONE

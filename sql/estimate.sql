@@ -1,0 +1,120 @@
+-- The flywheel estimate of share_views, from the log to the p-value (Cheng, Li, Wang and Si, KDD 2026).
+-- It runs unchanged on Spark SQL and DuckDB, and gives one row per treatment arm, with nulls where the estimate
+-- is undefined. It reads `events` and `assignments` as tables.sql defines them: make them views that select your
+-- window and your experiment. Intervals are at 95%.
+
+WITH repeated AS (
+    SELECT event_id FROM events WHERE event_id IS NOT NULL AND receiver_id IS NOT NULL
+    GROUP BY event_id HAVING COUNT(*) > 1
+),
+
+copies AS (
+    SELECT parent_event_id, sender_id, receiver_id,
+        ROW_NUMBER() OVER (
+            PARTITION BY event_id
+            ORDER BY event_time NULLS LAST,
+                CASE WHEN sender_id IS NULL THEN 2 WHEN sender_id = receiver_id THEN 1 ELSE 0 END,
+                CAST(sender_id AS STRING), CAST(receiver_id AS STRING), CAST(parent_event_id AS STRING) NULLS FIRST
+        ) AS nth
+    FROM events
+    WHERE receiver_id IS NOT NULL AND event_id IN (SELECT event_id FROM repeated)
+),
+
+first_copies AS (
+    SELECT parent_event_id, sender_id, receiver_id FROM events AS e
+    WHERE NOT EXISTS (SELECT 1 FROM repeated AS r WHERE r.event_id = e.event_id)
+    UNION ALL
+    SELECT parent_event_id, sender_id, receiver_id FROM copies WHERE nth = 1
+),
+
+-- A parent without a sender is a discovery view. A parent that is not in the log is a shared one.
+views AS (
+    SELECT v.sender_id, v.receiver_id, v.parent_event_id IS NOT NULL AND d.event_id IS NULL AS reshare
+    FROM first_copies AS v
+    LEFT JOIN (SELECT DISTINCT event_id FROM events WHERE sender_id IS NULL) AS d ON d.event_id = v.parent_event_id
+    WHERE v.sender_id <> v.receiver_id
+),
+
+sent AS (
+    SELECT sender_id AS user_id,
+        COUNT(CASE WHEN NOT reshare THEN 1 END) AS y_d, COUNT(CASE WHEN reshare THEN 1 END) AS y_s
+    FROM views GROUP BY sender_id
+),
+
+received AS (
+    SELECT receiver_id AS user_id, COUNT(*) AS w_s FROM views GROUP BY receiver_id
+),
+
+-- A user who is listed in two arms belongs to neither.
+members AS (
+    SELECT user_id, MIN(LOWER(TRIM(arm))) AS arm FROM assignments WHERE user_id IS NOT NULL
+    GROUP BY user_id HAVING MIN(LOWER(TRIM(arm))) = MAX(LOWER(TRIM(arm)))
+),
+
+users AS (
+    SELECT m.arm, CAST(COALESCE(y_d, 0) AS DOUBLE) AS y_d, CAST(COALESCE(y_s, 0) AS DOUBLE) AS y_s,
+        CAST(COALESCE(w_s, 0) AS DOUBLE) AS w_s
+    FROM members AS m
+    LEFT JOIN sent ON sent.user_id = m.user_id
+    LEFT JOIN received ON received.user_id = m.user_id
+    WHERE m.arm <> 'holdout'
+),
+
+moments AS (
+    SELECT arm, COUNT(*) AS n, AVG(y_d) AS d, AVG(y_s) AS s, AVG(w_s) AS w,
+        CASE WHEN SUM(w_s) > SUM(y_s) AND COUNT(*) > 1 THEN AVG(w_s) - AVG(y_s) END AS gap,
+        VAR_SAMP(y_d) AS dd, VAR_SAMP(y_s) AS ss, VAR_SAMP(w_s) AS ww,
+        COVAR_SAMP(y_d, y_s) AS ds, COVAR_SAMP(y_d, w_s) AS dw, COVAR_SAMP(y_s, w_s) AS sw
+    FROM users GROUP BY arm
+),
+
+gradients AS (
+    SELECT *, w / gap AS gd, d * w / (gap * gap) AS gs, -d * s / (gap * gap) AS gw FROM moments
+),
+
+levels AS (
+    SELECT arm, d * w / gap AS impact,
+        (gd * gd * dd + gs * gs * ss + gw * gw * ww + 2 * (gd * gs * ds + gd * gw * dw + gs * gw * sw)) / n AS noise
+    FROM gradients
+),
+
+-- A window, not a self-join, so that no engine computes the levels twice.
+paired AS (
+    SELECT arm, impact, noise,
+        MAX(CASE WHEN arm = 'control' THEN impact END) OVER () AS control_impact,
+        MAX(CASE WHEN arm = 'control' THEN noise END) OVER () AS control_noise
+    FROM levels
+),
+
+effects AS (
+    SELECT arm, control_impact, impact, noise, control_noise,
+        CASE WHEN noise + control_noise > 0 THEN impact - control_impact END AS effect,
+        CASE WHEN noise + control_noise > 0 THEN SQRT(noise + control_noise) END AS se,
+        CASE WHEN noise + control_noise > 0 THEN impact / NULLIF(control_impact, 0) END AS ratio
+    FROM paired WHERE arm <> 'control'
+),
+
+scaled AS (
+    SELECT *, ABS(effect) / se / SQRT(2) AS x, 1.959963984540054e0 AS z,
+        SQRT(noise + ratio * ratio * control_noise) / NULLIF(control_impact, 0) AS ratio_se
+    FROM effects
+),
+
+-- The p-value is erfc(x). Neither engine has it, so its integral is summed by the trapezoid rule with step 1/2,
+-- whose error is known in closed form; what remains is below 1e-12.
+tails AS (
+    SELECT arm, control_impact, impact, effect, se, ratio, ratio_se, x, z,
+        SUM(EXP(-k * k / 4e0) / (k * k / 4e0 + x * x)) AS terms
+    FROM scaled CROSS JOIN (VALUES (1), (2), (3), (4), (5), (6), (7), (8), (9), (10), (11), (12)) AS steps (k)
+    GROUP BY arm, control_impact, impact, effect, se, ratio, ratio_se, x, z
+)
+
+SELECT arm, control_impact AS control, impact AS treatment, effect, se,
+    effect - z * se AS ci_low, effect + z * se AS ci_high,
+    CASE WHEN x < 1e-3 THEN 1 - 2 * (x - x * x * x / 3) / SQRT(PI())
+        ELSE x / PI() * EXP(-x * x) * (1 / (2 * x * x) + terms)
+            - CASE WHEN x < 2 * PI() THEN 2 / (EXP(4 * PI() * x) - 1) ELSE 0 END
+    END AS p_value,
+    ratio - 1 AS relative, ratio - 1 - z * ratio_se AS relative_ci_low, ratio - 1 + z * ratio_se AS relative_ci_high
+FROM tails
+ORDER BY arm
