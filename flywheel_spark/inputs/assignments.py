@@ -1,6 +1,6 @@
 """The assignments table, in canonical form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, name_key
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import remedies
-from flywheel_spark.inputs.cells import Reader, is_whole
+from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, Reader, is_whole
 from flywheel_spark.inputs.failures import reading
 from flywheel_spark.inputs.request import Request
 from flywheel_spark.inputs.sources import open_table
@@ -60,7 +60,9 @@ class AssignmentTable:
             return stacked(self._canonical(part, experiment) for part in self._table.parts)
 
     def _canonical(self, part: Part, experiment: Experiment) -> DataFrame:
-        table, reader = self._table, Reader(self._table, part)
+        chosen = experiment.id if "experiment_id" in self.columns else None
+        table = self._table
+        reader = Reader(table, part if chosen is None else _narrowed(table, part, chosen))
         whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
         user = reader.id(reader.ours("user_id"), whole=whole)
         reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
@@ -69,9 +71,9 @@ class AssignmentTable:
             row["day"] = self._time.read(reader, optional=True)[1]
         for index, segment in enumerate(experiment.segments):
             row[f"segment_{index}"] = reader.label(table.cell(part, segment))
-        if experiment.id is None or "experiment_id" not in self.columns:
+        if chosen is None:
             return reader.select(row)
-        return reader.select(row | {"ours": _belongs(reader, experiment.id)}).where("ours").drop("ours")
+        return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
 
     def _arm(self, reader: Reader) -> str:
         arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
@@ -108,6 +110,17 @@ def read_assignments(spark: SparkSession, config: Config, given: Any = None, *, 
         table.require_ours(ours, columns)
     time = TimeColumn(table, table.theirs("assigned_at"), config.timezone, needed=True, scan=scan)
     return AssignmentTable(table, config, time, columns)
+
+
+def _narrowed(table: Table, part: Part, experiment: str) -> Part:
+    """Without the rows that are plainly another experiment's, by a filter that also prunes partitions."""
+    text = f"lower(btrim(CAST({table.cell(part, table.theirs('experiment_id')).sql} AS STRING), {lit(SPACES)}))"
+    maybe = (
+        f"instr({text}, {lit(label_key(experiment).removesuffix('.0'))}) > 0",
+        among(text, [*LABEL_NULLS, *map(label_key, table.source.null_values)]),
+        f"length({text}) != octet_length({text})",
+    )
+    return replace(part, frame=part.frame.where(f"coalesce({' OR '.join(maybe)}, TRUE)"))
 
 
 def _belongs(reader: Reader, experiment: str) -> str:

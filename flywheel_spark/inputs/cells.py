@@ -75,10 +75,7 @@ class Reader:
         text = self.text(cell, set(LABEL_NULLS) - set(known))
         self._refuse_undecoded(cell, text)
         whole = replaced(text, r"^(-?\d+)\.0+$", "$1")
-        seen = {value.strip(SPACES) for value in self.part.head.get(cell.sql, ())}
-        # Spark cannot normalise Unicode, so only the spellings in the head of a text file are mended.
-        odd = sorted(value for value in seen if not unicodedata.is_normalized("NFC", value))[:50]
-        mended = [(f"{text} = {lit(value)}", lit(label_key(unicodedata.normalize("NFC", value)))) for value in odd]
+        mended = [(f"{text} = {lit(odd)}", lit(usual)) for odd, usual in _twins(self.part.head.get(cell.sql, ()))]
         return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
 
     def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = ()) -> str:
@@ -145,6 +142,19 @@ class Reader:
 
     def _shown(self, cell: Cell) -> str:
         return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
+
+
+def _twins(sample: Iterable[str]) -> list[tuple[str, str]]:
+    """Labels with accents stored apart, or typed full-width beside their plain twin, and the label that each means.
+
+    Spark cannot normalise Unicode, so only the spellings that a sample shows are mended.
+    """
+    seen = sorted({value.strip(SPACES) for value in sample})
+    known, pairs = set(map(label_key, seen)), []
+    for value in seen:
+        plain = label_key(unicodedata.normalize("NFKC", value))
+        pairs.append((value, plain if plain in known else label_key(unicodedata.normalize("NFC", value))))
+    return [(value, usual) for value, usual in pairs if usual != label_key(value)][:50]
 
 
 def _is_bigint(text: str) -> bool:

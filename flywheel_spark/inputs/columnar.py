@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import types as T
 
 from flywheel_spark.config import name_key
-from flywheel_spark.errors import InputError
+from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.request import Request, folder_cells
 from flywheel_spark.inputs.sql import floor_div, is_sail
@@ -46,6 +46,8 @@ Schema = tuple[_Column, ...]
 
 
 def read_columnar(request: Request, files: Sequence[File], form: str) -> list[Part]:
+    if form == "orc" and is_sail(request.spark):
+        raise InputError(f"Sail cannot read ORC files such as {files[0].path}. Use the Spark engine, or Parquet.")
     groups: dict[tuple[Schema, tuple[str, ...]], list[File]] = defaultdict(list)
     headers = {}
     for file, schema in zip(files, _schemas(request, files, form), strict=True):
@@ -66,6 +68,11 @@ def _part(
         cells[name_key(column.name)] = _cell(sql, column)
         if column.stored is not None:
             fields.append(T.StructField(column.name, column.stored))
+        if form == "orc" and column.kind == "timestamp" and name_key(column.name) in request.expected:
+            request.notes.append(
+                f"The ORC timestamps in {quoted([column.name])} are read in the time zone of Spark's Java runtime. "
+                "Check that they were written in the same one."
+            )
     fields = fields or [T.StructField("_none", T.LongType())]
     frame = request.load(files, form, fields, request.source.options, keys)
     return Part(frame, cells, [*header, *keys], files[0].path)
@@ -132,11 +139,15 @@ def _orc(file: File) -> Schema | None:
         fields = footer.schema
     except (OSError, pa.ArrowException) as error:
         raise _damaged(file.path, "ORC", error) from None
-    columns = tuple(
-        _column(one.name, T.TimestampType()) if pa.types.is_timestamp(one.type) else _from_arrow(one.name, one.type)
-        for one in fields
-    )
-    return columns if footer.nrows else None
+    return tuple(map(_from_orc, fields)) if footer.nrows else None
+
+
+def _from_orc(field: pa.Field) -> _Column:
+    if (field.metadata or {}).get(b"spark.sql.catalyst.type") == b"timestamp_ntz":  # stored as a plain bigint
+        return _column(field.name, T.TimestampNTZType())
+    if pa.types.is_timestamp(field.type):
+        return _column(field.name, T.TimestampType())
+    return _from_arrow(field.name, field.type)
 
 
 def _damaged(place: str, form: str, error: Exception) -> InputError:

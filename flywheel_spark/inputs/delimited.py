@@ -11,27 +11,25 @@ from pyspark.sql.types import StringType, StructField
 
 from flywheel_spark.config import name_key
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells import SPACES
 from flywheel_spark.inputs.dialect import Dialect, Head, option, parse, sniff
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.frames import from_arrow
+from flywheel_spark.inputs.lines import is_heading, is_row, line_faults
 from flywheel_spark.inputs.request import Request, by_folder, folder_cells
-from flywheel_spark.inputs.sql import NO_TEXT, among, is_sail, lit, matches, replaced
-from flywheel_spark.inputs.table import SAMPLE_ROWS, Cell, Fault, Part, positions
+from flywheel_spark.inputs.sql import NO_TEXT, is_sail, lit
+from flywheel_spark.inputs.table import SAMPLE_ROWS, Cell, Part, positions
 
-MALFORMED = "(whole line)"
-"""The `problem` of a line that cannot be split into the table's columns."""
 DRIVER_BYTES = 64 * 2**20
 """How much text the driver decodes itself, where the engine cannot."""
 
 _CHARSETS = {"utf-8": "UTF-8", "iso8859-1": "ISO-8859-1", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 _UPPER_HALF = bytes(range(128, 256))
 _SINGLE_BYTE = re.compile(r"ascii|cp(125\d|437|85\d|866|874)|iso8859-\d+|koi8-.|mac-.*")
-_FILLER = '[ \t\r\n"\ufeff]'
 
 
 def read_delimited(request: Request, files: Sequence[File]) -> list[Part]:
-    heads = peek(lambda file: sniff(*file.head(request.spark), request.source, request.expected), files)
+    keep = max(SAMPLE_ROWS // len(files), 20)
+    heads = peek(lambda file: sniff(*file.head(request.spark), request.source, request.expected, keep), files)
     groups: dict[tuple[Dialect, tuple[str, ...]], dict[File, Head]] = defaultdict(dict)
     for file, head in zip(files, heads, strict=True):
         if head is None:
@@ -53,12 +51,13 @@ def _part(request: Request, heads: dict[File, Head], dialect: Dialect, keys: Seq
     titles = [title for head in heads.values() for title in head.titles]
     if titles:
         request.notes.append(f"Lines above the {request.role} header were skipped: {quoted(map(' '.join, titles), 3)}.")
-    rows = [row for head in heads.values() for row in head.rows[: max(SAMPLE_ROWS // len(heads), 20)]]
+    rows = [row for head in heads.values() for row in head.rows]
     cells = {name_key(name): Cell(f"_{index}", "string", name.strip()) for name, index in named.items()}
     sample = {f"_{index}": [row[index] for row in rows if index < len(row)] for index in named.values()}
     fields = [f"_{index}" for index in range(width)]
-    frame = frame.where(_is_row(fields, header, titles))
-    faults = _faults(request, dialect, fields)
+    heading = is_heading(header, request.expected)
+    frame = frame.where(is_row(fields, heading, header, titles))
+    faults = line_faults(request, dialect, fields, heading)
     return Part(frame, cells | folder_cells(keys), [*header, *keys], files[0].path, faults, sample, dialect.delimiter)
 
 
@@ -84,6 +83,8 @@ def _load(request: Request, files: list[File], dialect: Dialect, width: int, key
     if comment := option(request.source, "comment"):
         options["comment"] = comment
     sail = is_sail(request.spark)
+    if not sail:  # left to itself, Spark takes the first line's end for all, and loses the rows that end otherwise
+        options["lineSep"] = dialect.newline
     fields = [StructField(f"_{index}", StringType()) for index in range(width + (not sail))]
     frame = request.load(files, "csv", fields, options, keys)
     if sail:  # which stops at a line of another width
@@ -120,39 +121,3 @@ def _decode_here(request: Request, files: Sequence[File], dialect: Dialect, widt
     columns = [[row[index] or None if index < len(row) else None for row in rows] for index in range(width)]
     columns.append([None if len(row) == width else "uneven" for row in rows])
     return from_arrow(request.spark, [pa.array(column, pa.string()) for column in columns])
-
-
-def _is_row(fields: list[str], header: Sequence[str], titles: list[list[str]]) -> str:
-    """False for empty lines, titles and headers, which files that were joined repeat further down."""
-    squeezed = f"concat_ws('', {', '.join(fields)})"
-    skipped = [re.sub(_FILLER, "", "".join(row[: len(fields)])) for row in (header, *titles)]
-    is_skipped = among(replaced(squeezed, _FILLER), skipped)
-    if not titles:  # spares nearly every row the regular expression
-        is_skipped = f"instr({squeezed}, {lit(max(header, key=len).strip())}) > 0 AND {is_skipped}"
-    return f"btrim({squeezed}, {lit(SPACES)}) != '' AND NOT ({is_skipped})"
-
-
-def _faults(request: Request, dialect: Dialect, fields: list[str]) -> list[Fault]:
-    line = f"concat_ws({lit(dialect.delimiter)}, {', '.join(fields)})"
-    malformed = [matches(fields[0], r"(?i)^(grand )?totals?:?\s*$")]
-    malformed += [f"btrim({surplus}, {lit(SPACES)}) != ''" for surplus in fields[len(dialect.header) :]]
-    if dialect.width:
-        malformed.append(f"_{len(fields)} IS NOT NULL")
-    faults = [Fault(" OR ".join(malformed), MALFORMED, line)]
-    if option(request.source, "multiLine") is None:
-        message = (
-            f"A quote in the {request.role} is not closed, so that one field swallowed the rows after it. Mend the "
-            f"quote; if fields do hold such text, set options = {{ multiLine = true }} under [{request.role}]."
-        )
-        faults.append(Fault(_swallowed(dialect, fields, line), message, f"left({line}, 200)", refusal=True))
-    return faults
-
-
-def _swallowed(dialect: Dialect, fields: list[str], line: str) -> str:
-    """Whether a field holds a line break and a row's worth of separators. Prose has a space after its commas."""
-    separator = rf"\x{ord(dialect.delimiter):02x}"
-    count = max(len(dialect.header) - 1, 1)
-    tight = rf"(?:{separator}(?:[^ {separator}][^{separator}]*)?){{{count - 1}}}{separator}(?:[^ ]|$)"
-    spaced = rf"\n[^ \n{separator}]*\d[^ \n{separator}]*(?:{separator} [^\n{separator}]*){{{count}}}"
-    rows = f"instr(field, {lit(chr(10))}) > 0 AND {matches('field', f'{tight}|{spaced}')}"
-    return f"instr({line}, {lit(chr(10))}) > 0 AND exists(array({', '.join(fields)}), field -> {rows})"

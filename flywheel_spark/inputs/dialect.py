@@ -21,6 +21,8 @@ class Dialect(NamedTuple):
     delimiter: str
     quote: str
     escape: str
+    newline: str
+    """The character that ends a line. In CRLF it is the LF; the CR is trimmed off like a space."""
     header: tuple[str, ...]
     width: int | None
     """The number of fields in a row; None when rows differ in it, as when empty last fields are left off."""
@@ -44,38 +46,44 @@ def option(source: Source, name: str) -> str | None:
     return next((value for key, value in source.options.items() if key.lower() == name.lower()), None)
 
 
-def sniff(start: bytes, whole: bool, source: Source, expected: Collection[str]) -> Head | None:
-    """None for a file with nothing in it."""
+def sniff(start: bytes, whole: bool, source: Source, expected: Collection[str], keep: int) -> Head | None:
+    """The head with at most `keep` of its rows; None for a file with nothing in it."""
     encoding = encoding_of(start, source)
     text = start.decode(encoding, errors="replace").lstrip("\ufeff")
-    named = source.delimiter or option(source, "sep") or option(source, "delimiter")
-    quote = (option(source, "quote") or '"')[0]
-    # Spark's own writer puts a backslash before a quote; all others double the quote.
-    escape = option(source, "escape") or ("\\" if re.search(r'\\"[^",;\t|\r\n]', text) else quote)
-    delimiters = [named.replace("\\t", "\t")[0]] if named else _DELIMITERS
-    dialects = [Dialect(encoding, one, quote, escape[0], (), None) for one in delimiters]
+    text = text if whole else text.rstrip("\ufffd")
     candidates = [
-        (len({*map(name_key, row)} & {*expected}), dialect, index, row)
-        for dialect in dialects
+        (len({*map(name_key, row)} & {*expected}), -index, dialect.delimiter != " " and len(row), dialect)
+        for dialect in _dialects(text, encoding, source)
         for index, row in enumerate(islice(parse(text, dialect), _TITLE_ROWS))
     ]
     if not candidates:
         return None
-    _, dialect, index, header = max(
-        candidates, key=lambda one: (one[0], -one[2], one[1].delimiter != " " and len(one[3]))
-    )
+    _, above, _, dialect = max(candidates, key=lambda candidate: candidate[:3])
     rows = list(parse(text, dialect))
-    body = rows[index + 1 :] if whole else rows[index + 1 : -1]
-    widths = Counter(map(len, body)) or Counter([len(header)])
+    titles, header, body = rows[:-above], rows[-above], rows[1 - above : None if whole else -1]
+    unusual = titles or re.search(r'\ufffd|\r[^\n]| "|\n +\r?\n', text) or dialect.escape != dialect.quote
+    plain = encoding == "utf-8" and not unusual and all(len(row) == len(header) for row in body)
+    return Head(_shaped(dialect, header, body), titles, body[:keep], whole, plain)
+
+
+def _dialects(text: str, encoding: str, source: Source) -> list[Dialect]:
+    named = source.delimiter or option(source, "sep") or option(source, "delimiter")
+    quote = (option(source, "quote") or '"')[0]
+    # Spark's own writer puts a backslash before a quote; all others double the quote.
+    escape = option(source, "escape") or ("\\" if re.search(r'\\"[^",;\t|\r\n]', text) else quote)
+    newline = "\r" if len(re.findall(r"\r(?!\n)", text)) > text.count("\n") else "\n"
+    delimiters = [named.replace("\\t", "\t")[0]] if named else _DELIMITERS
+    return [Dialect(encoding, delimiter, quote, escape[0], newline, (), None) for delimiter in delimiters]
+
+
+def _shaped(dialect: Dialect, header: list[str], body: list[list[str]]) -> Dialect:
+    """The dialect with its header and width. A trailing separator may be on the header, the rows or both."""
+    widths = Counter(map(len, body or [header]))
     width, count = widths.most_common(1)[0]
     while len(header) > width and not header[-1].strip():
         header = header[:-1]
-    # Rows wider than the header are regular only if the surplus is empty, as a trailing separator leaves it.
     regular = width >= len(header) and (count >= 0.9 * len(body) or min(widths) == width)
-    unusual = re.search(r'\ufffd|\r[^\n]|[ \t]"|(^|\n)[ ]+\r?\n', text) or escape != quote
-    plain = encoding == "utf-8" and index == 0 and set(widths) == {len(rows[0])} and not unusual
-    dialect = dialect._replace(header=tuple(header), width=width if regular else None)
-    return Head(dialect, rows[:index], body, whole, plain)
+    return dialect._replace(header=tuple(header), width=width if regular else None)
 
 
 def parse(text: str, dialect: Dialect) -> Iterator[list[str]]:

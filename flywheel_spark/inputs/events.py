@@ -10,14 +10,13 @@ from flywheel_spark.config import EVENT_COLUMNS, Config, label_key, name_key
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import remedies
 from flywheel_spark.inputs.cells import Reader, is_whole
-from flywheel_spark.inputs.delimited import MALFORMED
 from flywheel_spark.inputs.failures import reading
 from flywheel_spark.inputs.numbers import number
 from flywheel_spark.inputs.partitions import Pruning, partition_day
 from flywheel_spark.inputs.request import Request
 from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
-from flywheel_spark.inputs.table import Cell, Part, Table, stacked
+from flywheel_spark.inputs.table import MALFORMED, Cell, Part, Table, stacked
 from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.window import Window
 

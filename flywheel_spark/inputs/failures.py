@@ -45,7 +45,7 @@ _CAUSES = {
     r"|incorrect (header|data) check|FAILED_READ_FILE|Encountered error while reading file": (
         "a file is damaged, incomplete or in another format. Write it again, or move it out of the table"
     ),
-    r"UNABLE_TO_INFER_SCHEMA|DELTA_MISSING_DELTA_TABLE|DELTA_PATH_DOES_NOT_EXIST": (
+    r"UNABLE_TO_INFER_SCHEMA|DELTA_MISSING_DELTA_TABLE|DELTA_PATH_DOES_NOT_EXIST|Invalid table location": (
         "it holds no table of that format. Check the path and `format`"
     ),
 }

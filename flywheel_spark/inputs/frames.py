@@ -47,12 +47,6 @@ def read_pandas(request: Request, given: Any) -> list[Part]:
 
 def _converted(series: Any) -> tuple[pa.Array, str]:
     """The column's values and its kind. Anything of mixed or unusual type goes as text, and is parsed like a file's."""
-    if series.dtype.name == "category":
-        series = (
-            series.astype(object)
-            if series.cat.categories.dtype.kind != "M"
-            else series.astype(series.cat.categories.dtype)
-        )
     if series.isna().all():
         return pa.nulls(len(series), pa.int64()), "null"
     typed = _typed(series) if series.dtype != object or _is_uniform(series) else None
@@ -70,6 +64,7 @@ def _typed(series: Any) -> tuple[pa.Array, str] | None:
     try:
         column = pa.array(series, from_pandas=True)
         column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
         arrow = column.type
         if pa.types.is_timestamp(arrow):
             micros = column.cast(pa.timestamp("us", arrow.tz), safe=False).cast(pa.int64())

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -13,27 +13,35 @@ from pyspark.sql.types import StringType, StructField
 from flywheel_spark.config import name_key
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.cells import SPACES
-from flywheel_spark.inputs.delimited import MALFORMED, text_here
+from flywheel_spark.inputs.delimited import text_here
 from flywheel_spark.inputs.dialect import encoding_of
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.frames import from_arrow
 from flywheel_spark.inputs.request import Request, by_folder, folder_cells
-from flywheel_spark.inputs.sql import Steps, lit
-from flywheel_spark.inputs.table import Cell, Fault, Part, stacked
+from flywheel_spark.inputs.sql import Steps, lit, matches
+from flywheel_spark.inputs.table import MALFORMED, Cell, Fault, Part, stacked
 
 _MOST_KEYS = 10_000
+_SECOND_OBJECT = r'\}\s*\{\s*"[^,}\]]'
+"""Spark would read a line's first object and pass over the others."""
+
+
+class _Head(NamedTuple):
+    encoding: str
+    array: bool
+    keys: list[str]
+    whole: bool
 
 
 def read_json(request: Request, files: Sequence[File]) -> list[Part]:
     """One part, since a key that a row or a whole file leaves out is a null and not a missing column."""
     groups: dict[tuple[str, bool], list[File]] = defaultdict(list)
     names: dict[str, None] = {}
-    heads = peek(lambda file: file.head(request.spark), files)
-    for file, (start, _) in zip(files, heads, strict=True):
-        encoding = encoding_of(start, request.source)
-        if text := start.decode(encoding, errors="replace").strip(SPACES):
-            groups[encoding, text.startswith("[")].append(file)
-            names |= dict.fromkeys(key for record in _records(text) for key in record)
+    heads = peek(lambda file: _head(request, file), files)
+    for file, head in zip(files, heads, strict=True):
+        if head is not None:
+            groups[head.encoding, head.array].append(file)
+            names |= dict.fromkeys(head.keys)
     if not groups:
         return []
     keys = request.folder_keys(files[0], list(names))
@@ -41,11 +49,21 @@ def read_json(request: Request, files: Sequence[File]) -> list[Part]:
     steps = Steps(lines.where(f"btrim(_0, {lit(SPACES)}) != ''"))
     record = steps.let(f"from_json(btrim(_0, {lit(SPACES)}), 'map<string,string>')")
     frame = steps.select({"_0": "_0", "_1": record} | {cell.sql: cell.sql for cell in folder_cells(keys).values()})
-    if request.scan and not all(whole for _, whole in heads):
+    if request.scan and not all(head.whole for head in heads if head):
         found = frame.selectExpr("explode(map_keys(_1))").distinct().limit(_MOST_KEYS).collect()
         names |= dict.fromkeys(sorted(row[0] for row in found))
     cells = _cells([name for name in names if request.wants(name)]) | folder_cells(keys)
-    return [Part(frame, cells, [*names, *keys], files[0].path, [Fault("_1 IS NULL", MALFORMED, "_0")])]
+    broken = Fault(f"_1 IS NULL OR {matches('_0', _SECOND_OBJECT)}", MALFORMED, "substring(_0, 1, 200)")
+    return [Part(frame, cells, [*names, *keys], files[0].path, [broken])]
+
+
+def _head(request: Request, file: File) -> _Head | None:
+    start, whole = file.head(request.spark)
+    encoding = encoding_of(start, request.source)
+    text = start.decode(encoding, errors="replace").strip(SPACES)
+    keys = dict.fromkeys(key for record in _records(text) for key in record)
+    empty = whole and "".join(text.split()) in ("", "[]")
+    return None if empty else _Head(encoding, text.startswith("["), list(keys), whole)
 
 
 def _cells(names: Sequence[str]) -> dict[str, Cell]:

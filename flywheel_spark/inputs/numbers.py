@@ -58,8 +58,6 @@ def _spelling(mark: str) -> str:
 
 
 def _decimal_mark(sample: list[str]) -> str | None:
-    """The mark that most values need, of those that can be read in only one way."""
+    """The mark of the values that can be read in only one way, if there are such values and they agree."""
     point, comma = ({value for value in sample if re.match(_spelling(mark), value)} for mark in ".,")
-    if point == comma:
-        return None
-    return "," if len(comma - point) > len(point - comma) else "."
+    return "." if point > comma else "," if comma > point else None

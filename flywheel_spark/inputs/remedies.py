@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from flywheel_spark.config import Config, name_key
-from flywheel_spark.inputs.delimited import MALFORMED
+from flywheel_spark.inputs.table import MALFORMED
 
 
 def advice(remedies: Mapping[str, str], problem: str) -> str:

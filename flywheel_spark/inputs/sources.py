@@ -26,7 +26,7 @@ _FORMATS = {
     "orc": "orc",
     "avro": "avro",
 }
-_NOT_DATA = (".crc", ".md", ".toml", ".yaml", ".yml", ".ini", ".db", ".html", ".pdf", ".md5", ".sha256")
+_NOT_DATA = (".crc", ".md", ".toml", ".yaml", ".yml", ".ini", ".db", ".html", ".pdf", ".md5", ".sha256", ".bak", ".tmp")
 _UNREADABLE = {
     b"PK\x03\x04": "a workbook or a zip archive. Save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
@@ -65,7 +65,7 @@ def open_table(request: Request, given: Any = None, pruning: Pruning | None = No
 
 
 def _given(request: Request, given: Any) -> list[Part]:
-    if hasattr(given, "to_spark"):  # the pandas API on Spark
+    if hasattr(type(given), "to_spark"):  # the pandas API on Spark
         given = given.to_spark()
     if hasattr(given, "sparkSession"):
         return [_whole(request, given, "the DataFrame")]

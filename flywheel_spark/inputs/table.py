@@ -2,17 +2,20 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
-from flywheel_spark.config import Source, name_key
+from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source, name_key
 from flywheel_spark.errors import InputError, quoted, suggestion
 from flywheel_spark.inputs.sql import NO_TEXT
 
 SAMPLE_ROWS = 1000
+MALFORMED = "(whole line)"
+"""The `problem` of a line that cannot be split into the table's columns."""
 
+_OURS = {*EVENT_COLUMNS, *ASSIGNMENT_COLUMNS}
 _KINDS = dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "integer") | {"void": "null"}
 
 
@@ -101,7 +104,7 @@ class Table:
     def require(self, column: str, remedy: str, *, everywhere: bool = True) -> None:
         lacking = [part for part in self.parts if name_key(column) not in part.cells]
         if len(lacking) == len(self.parts):
-            near = suggestion(column, {name_key(name) for name in lacking[0].header} - set(lacking[0].cells))
+            near = suggestion(column, {name_key(name) for name in lacking[0].header} - _OURS)
             raise InputError(f"The {self.role} table has no column {quoted([column])}. {self.listing()}{near} {remedy}")
         if lacking and everywhere:
             raise InputError(
@@ -145,7 +148,10 @@ def part_of(frame: DataFrame, wanted: Collection[str], place: str) -> Part:
 
 
 def stacked(frames: Iterable[DataFrame]) -> DataFrame:
-    return reduce(lambda upper, lower: upper.union(lower), frames)
+    """The union, built by halves: Spark analyses each intermediate plan anew."""
+    listed = list(frames)
+    half = len(listed) // 2
+    return stacked(listed[:half]).union(stacked(listed[half:])) if half else listed[0]
 
 
 def unsupported(cell: Cell, meaning: str) -> InputError:

@@ -1,0 +1,65 @@
+import pandas as pd
+import pytest
+
+from flywheel_spark.errors import InputError
+
+
+@pytest.mark.core
+def test_labels_segments_and_days_of_one_experiment(assignments, experiment, write, rows):
+    path = write(
+        "users.csv",
+        "User ID,Arm,experiment_id,assigned_at,Country\n"
+        "1, A ,Exp,1970-01-02T20:00:00Z,NA\n2,1.0,exp ,,null\n3,None,exp,1970-01-02,Re\u0301union\n"
+        "4,,exp,,\n5,b,other,,\n6,b,exp,soon,\n7,b,,,\n",
+    )
+    table = assignments(path, timezone="Asia/Shanghai", arms={"Control": "a"})
+    frame = table.of(experiment("EXP", segments=["country"]))
+    assert rows(frame, "user_id", "arm", "day", "segment_0", "problem") == [
+        ("1", "control", 2, "na", None),
+        ("2", "1", None, None, None),
+        ("3", "none", 1, "réunion", None),
+        ("4", None, None, None, "Arm"),
+        ("6", "b", None, None, "assigned_at"),
+        ("7", "b", None, None, "experiment_id"),
+    ]
+    assert "arm" in table.remedy("Arm")
+    with pytest.raises(InputError, match="several experiments: 'exp', 'other'"):
+        table.of(experiment())
+    with pytest.raises(InputError, match=r"no column 'contry'.*Did you mean 'country'"):
+        table.of(experiment("exp", segments=["contry"]))
+
+
+def test_the_papers_notation(assignments, experiment, rows):
+    given = pd.DataFrame({"user_id": range(5), "Z": [1, 0, None, 2, 1], "V": [True, True, False, True, None]})
+    table = assignments(given)
+    assert [row[1:] for row in rows(table.of(experiment()), "user_id", "arm", "problem")] == [
+        ("treatment", None),
+        ("control", None),
+        ("holdout", None),
+        (None, "Z"),
+        (None, "V"),
+    ]
+    assert table.experiment_ids() == []
+
+
+def test_folders_give_columns_as_they_are_written(assignments, experiment, write, rows, tmp_path):
+    write("users/experiment_id=007/arm=a%2Fb/part.csv", "user_id\n1\n")
+    write("users/experiment_id=7/arm=c/part.csv", "user_id\n2\n")
+    assert rows(assignments(str(tmp_path / "users")).of(experiment("007")), "user_id", "arm") == [("1", "a/b")]
+
+
+def test_other_experiments_partitions_are_not_scanned(assignments, experiment, write, rows, tmp_path, jvm):
+    for name in ("ours", "theirs"):
+        write(f"users/experiment_id={name}/part.parquet", {"user_id": [1], "arm": [True]})
+    table = assignments(str(tmp_path / "users"))
+    write("users/experiment_id=theirs/part.parquet", b"damaged")
+    assert rows(table.of(experiment("ours")), "user_id", "arm") == [(1, "true")]
+
+
+@pytest.mark.parametrize(("encoding", "label"), [("cp1251", "тест"), ("gbk", "实验组")])
+def test_a_code_page_is_named_and_never_guessed(assignments, experiment, write, rows, encoding, label):
+    path = write("users.csv", f"user_id,arm,{label}\n1,{label},x\n".encode(encoding))
+    assert rows(assignments(path, encoding=encoding).of(experiment()), "arm", "problem") == [(label, None)]
+    ((refusal, problem),) = rows(assignments(path).of(experiment()), "refusal", "problem")
+    assert refusal
+    assert "encoding" in problem

@@ -1,0 +1,171 @@
+"""Finding files, telling their formats, and what is wrong with their lines."""
+
+import bz2
+import datetime as dt
+import gzip
+import json
+import os
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+from flywheel_spark.errors import InputError
+from flywheel_spark.inputs import EmptyTable, explain_failure
+
+HEADER = "sender_id,receiver_id,depth,note\n"
+ROW = {"sender_id": [1], "receiver_id": [2], "depth": [1]}
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        pytest.param("a [1] {x} %20/log.CSV", HEADER + "1,2,1,\n3,4,2,x", marks=pytest.mark.core),
+        pytest.param("log.csv", f"Views\n\n{HEADER}1,2,1,\n , ,,\n{HEADER}3,4,2,\n", marks=pytest.mark.core),
+        ("log.csv", "sep=;\rsender_id;receiver_id;depth\r1;2;1;\r3;4;2;\r"),
+        ("log.csv", HEADER + "1,2,1\r\n3,4,2,x\n"),
+        ("log.csv", 'sender_id,receiver_id,depth\r\n1,2,1\n3,4,"2"\r\n'),
+        ("log.csv", 'note,sender_id,receiver_id,depth\n"{\\"a\\":1,\\"b\\":2}",1,2,1\n,3,4,2\n'),
+        ("part-0.bz2", bz2.compress(b"sender_id\x01receiver_id\x01depth\n1\x012\x011\n3\x014\x012\n")),
+        ("log.json", '[\n{"sender_id": 1, "receiver_id": 2,\n"depth": 1}, {"Sender_Id":3,"receiver_id":4,"depth":2}]'),
+    ],
+    ids=["odd path", "titles", "trailing separators", "short rows", "line ends", "backslashes", "hive", "json array"],
+)
+def test_untidy_files_give_the_tidy_rows(events, write, rows, name, content):
+    found = rows(events(write(name, content)).frame, "sender_id", "receiver_id", "reshare", "problem")
+    assert found == [("1", "2", False, None), ("3", "4", True, None)]
+
+
+def test_broken_lines_are_invalid_and_not_discovery_views(events, write, jvm):
+    good = '1,2,1,"one, two,\nthree, four, five"\n' * 40
+    log = events(write("log.csv", HEADER + good + "1,2,1,a,b\n,2\nTotal,80,40,\n"))
+    broken = [row for row in log.frame.collect() if row.problem]
+    assert [(row.sender_id, row.refusal) for row in broken] == [("1", False), ("", False), ("Total", False)]
+    assert "quoting" in log.remedy(broken[0].problem)
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ('1,2,1,"open\n3,4,1,x\n5,6,1,y\n', "quote"),
+        ('1,2,1,"open\n3,4,1,"shut"\n5,6,1,y\n', "quote"),
+        ("1,2,1,\nreceiver_id,sender_id,depth,note\n4,3,1,\n", "second header"),
+    ],
+)
+def test_lines_that_corrupt_others_stop_the_run(events, write, body, cause):
+    (refused,) = [row for row in events(write("log.csv", HEADER + body)).frame.collect() if row.refusal]
+    assert cause in refused.problem
+
+
+def test_rows_lost_to_another_line_end_stop_the_run(events, write, jvm):
+    log = events(write("log.csv", HEADER + "1,2,1,\n" * 20 + "3,4,1,x\r5,6,1,y\r7,8,1,z\r"))
+    assert [row.problem_value for row in log.frame.collect() if row.refusal] == ["3,4,1,x\r5"]
+
+
+def test_json_keys_may_first_appear_late_and_broken_lines_are_invalid(events, write):
+    first = json.dumps({"sender_id": 1, "receiver_id": 2, "pad": "x" * 1000}) + "\n"
+    path = write(
+        "log.jsonl",
+        first * 70 + '{"sender_id": 2, "receiver_id": 3, "parent_event_id": 12345678.0}\n{"a":1}{"a":2}\n{"se\n',
+    )
+    *_, late, doubled, broken = events(path).frame.collect()
+    assert (late.parent_event_id, late.reshare) == ("12345678", True)
+    assert doubled.problem == broken.problem
+    assert (broken.sender_id, broken.problem_value) == ("", '{"se')
+
+
+def test_names_are_never_parsed(events, write, rows):
+    path = write("log.parquet", {"from.`uid`": [1], "To ${x}": [2], "DEPTH ": [2], "sender_id": [9]})
+    log = events(path, columns={"sender_id": "from.`uid`", "receiver_id": "to-${x}"})
+    assert rows(log.frame, "sender_id", "receiver_id", "reshare") == [(1, 2, True)]
+
+
+@pytest.mark.core
+def test_files_may_gain_columns_and_widen_types(events, write, rows, tmp_path):
+    write("log/a.parquet", ROW | {"sender_id": pa.array([1], pa.int32())})
+    write("log/b.parquet", ROW | {"sender_id": ["u3"], "watch": [1.5], "sender_origin": ["share"]})
+    write("log/_SUCCESS", "")
+    write("log/README.md", "notes")
+    log = events(str(tmp_path / "log"), metrics=["watch"])
+    assert rows(log.frame, "sender_id", "receiver_id", "value_0") == [("1", "2", None), ("u3", "2", 1.5)]
+    assert log.origin == "depth"
+    assert any("'watch'" in note for note in log.notes)
+
+
+def test_globs_choose_files(events, write, rows, tmp_path):
+    for index, name in enumerate("abc"):
+        write(f"{name}-log.parquet", ROW | {"sender_id": [index]})
+    assert rows(events(f"{tmp_path}/{{a,c}}-*.parquet").frame, "sender_id") == [(0,), (2,)]
+
+
+def test_orc_keeps_times_without_a_zone(spark, events, rows, tmp_path, jvm):
+    row = spark.sql("SELECT 1 sender_id, 2 receiver_id, 1 depth, TIMESTAMP_NTZ '1970-01-02 20:00:00' event_time")
+    row.write.orc(str(tmp_path / "log"))
+    frame = events(str(tmp_path / "log"), dated=True, timezone="Asia/Shanghai").frame
+    assert rows(frame, "sender_id", "day", "time") == [(1, 1, 36 * 3600 * 10**6)]
+
+
+def test_files_that_only_spark_sees(events, write, rows, tmp_path, elsewhere):
+    nanos = pa.array([dt.datetime(1970, 1, 2, 20)], pa.timestamp("ns"))
+    write("p [1]/dt=1/a.parquet", ROW | {"event_time": nanos})
+    write("c/a.csv.gz", gzip.compress(b"sender_id,receiver_id,depth\n1,2,1\n"))
+    write("c/b.csv", "Title\r\nreceiver_id,sender_id,depth\r\n4,3,1\r\n".encode("utf-16"))
+    assert rows(events(f"{tmp_path}/p [1]", dated=True, timezone="Asia/Shanghai").frame, "day") == [(1,)]
+    assert rows(events(f"{tmp_path}/c/*").frame, "sender_id", "receiver_id") == [("1", "2"), ("3", "4")]
+
+
+@pytest.mark.parametrize(
+    ("files", "keys", "message"),
+    [
+        ({}, {}, "no such file"),
+        ({"a.parquet": b"PAR1 cut short"}, {}, r"a\.parquet as Parquet"),
+        ({"a.parquet": ROW, "b.csv": HEADER}, {}, "several formats"),
+        ({"a.xlsx": b"PK\x03\x04"}, {}, "Save it as CSV"),
+        ({"a.csv": gzip.compress(b"a")}, {}, r"ends in \.gz"),
+        ({"a.parquet": ROW}, {"format": "nonesuch"}, "no reader for the format"),
+        ({"a.parquet": ROW, "_delta_log/0.json": "{}"}, {}, "the format|that format"),
+        ({"a.csv": "sender_id,Sender ID,receiver_id\n1,2,3"}, {}, "twice"),
+        ({"a.csv": "from,to\n1,2"}, {}, "no column 'sender_id'. Its columns are 'from', 'to'"),
+        ({"a.parquet": ROW}, {"columns": {"event_id": "id"}}, "no column 'id'"),
+        ({"a.parquet": ROW}, {"metrics": ["watch"]}, "no column 'watch'"),
+        ({"a.parquet": ROW}, {"dated": True}, "no column 'event_time'"),
+        ({"a.parquet": ROW | {"sender_id": [[1]]}}, {}, "cannot be read as an id"),
+        ({"a.parquet": ROW, "b.parquet": {"sender_id": [1], "receiver_id": [2]}}, {}, r"b\.parquet has no column"),
+    ],
+)
+def test_what_cannot_be_read_is_named(events, write, tmp_path, files, keys, message):
+    for name, content in files.items():
+        write(f"log/{name}", content)
+    with pytest.raises(InputError, match=message):
+        events(str(tmp_path / "log"), **keys)
+
+
+@pytest.mark.core
+def test_a_missing_table_is_named(events):
+    with pytest.raises(InputError, match="no such table"):
+        events(None, table="nonesuch")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"), [("a.csv", ""), ("a.csv", HEADER), ("a.json", "[]"), ("a.parquet", {"sender_id": []})]
+)
+def test_empty_tables(events, write, name, content):
+    with pytest.raises(EmptyTable):
+        events(write(name, content))
+
+
+@pytest.mark.parametrize(
+    ("harm", "cause"), [(os.remove, "missing"), (lambda path: Path(path).write_bytes(b"x" * 5000), "damaged")]
+)
+def test_a_failure_in_mid_run_is_explained(events, write, harm, cause, jvm):
+    path = write("log.parquet", ROW)
+    frame = events(path).frame
+    harm(path)
+    with pytest.raises(Exception, match=r"log\.parquet") as failure:
+        frame.collect()
+    assert cause in str(explain_failure(failure.value))
+    assert path in str(explain_failure(failure.value))
+
+
+def test_other_failures_are_not_blamed_on_the_input():
+    assert explain_failure(ZeroDivisionError("division by zero")) is None
