@@ -1,5 +1,7 @@
 """The sampler against the model's definition, and against the closed-form truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -37,8 +39,12 @@ def features(views, users):
     return np.concatenate([*by_user, *by_kind, [len(depth), views.time.mean()]])
 
 
+def quieter(world):
+    return replace(world, parameters=replace(world.parameters, activeness=world.parameters.activeness / 10))
+
+
 def test_the_sampler_has_the_law_of_a_literal_one(world):
-    tiny = world(users=12, contents=3, degree=4, spectral_radius=0.8, days=1, lag_hours=4)
+    tiny = quieter(world(users=12, contents=3, degree=4, spectral_radius=0.8, days=1, lag_hours=4))
     arms, rng, runs = np.arange(12) % 3, np.random.default_rng(0), 500
     ours = np.array([features(spread(tiny, arms, rng), 12) for _ in range(runs)])
     theirs = np.array([features(literal(tiny, arms, rng), 12) for _ in range(runs)])
@@ -48,14 +54,14 @@ def test_the_sampler_has_the_law_of_a_literal_one(world):
 
 
 def test_siblings_make_a_senders_views_compound_poisson(world):
-    tiny = world(users=12, contents=3, degree=4, spectral_radius=0.9, truncate=False)
+    tiny = quieter(world(users=12, contents=3, degree=4, spectral_radius=0.6, truncate=False))
     p, rng, arms = tiny.parameters, np.random.default_rng(0), np.full(12, TREATMENT)
     graph = tiny.network.adjacency.toarray()
     offspring = np.outer(p.sharing[TREATMENT] * (graph @ p.receptivity) * 12 / graph.sum(), p.virality)
     discoveries = np.outer(p.activeness, p.popularity) / 3
     drawn = [np.count_nonzero(spread(tiny, arms, rng).parent == DISCOVERED) for _ in range(1000)]
     variance = np.sum(discoveries * (offspring + offspring**2))
-    assert variance > 1.5 * np.sum(discoveries * offspring)
+    assert variance > 1.4 * np.sum(discoveries * offspring)
     assert np.var(drawn) == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000))
 
 

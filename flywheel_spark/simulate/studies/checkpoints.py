@@ -5,11 +5,12 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import resources
 
 import igraph
 import numpy as np
 
-from flywheel_spark import __version__
 from flywheel_spark.simulate.edge_list import EdgeList
 from flywheel_spark.simulate.studies.experiments import Outcome
 from flywheel_spark.simulate.studies.tasks import Block
@@ -48,6 +49,14 @@ class Checkpoints:
         scenario = block.scenario.model_dump(mode="json")
         if block.scenario.edge_list:
             scenario["edge_list"] = self.edge_lists[block.scenario.edge_list].digest
-        versions = SCHEMA_VERSION, __version__, np.__version__, igraph.__version__
+        versions = SCHEMA_VERSION, _code_digest(), np.__version__, igraph.__version__
         key = json.dumps([versions, self.seed, scenario, block.kind, block.replicates.start, block.replicates.stop])
         return f"{block.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+
+
+@cache
+def _code_digest() -> str:
+    """Of the simulator and the statistics, so that a study never reports what other code computed."""
+    packages = [resources.files(f"flywheel_spark.{name}") for name in ("simulate", "simulate.studies", "stats")]
+    modules = [file for package in packages for file in sorted(package.iterdir(), key=lambda file: file.name)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in modules if file.name.endswith(".py"))).hexdigest()

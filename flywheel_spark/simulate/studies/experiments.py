@@ -1,7 +1,7 @@
 """One replication of a randomised experiment, through the statistics of the Spark job."""
 
 import numpy as np
-from scipy.stats import binom
+from scipy.special import gammaln, logit, softmax
 
 from flywheel_spark.simulate.cascades import Index, Views, assign, reactivated, spread
 from flywheel_spark.simulate.parameters import ARMS, CONTROL, HOLDOUT, TREATMENT
@@ -68,8 +68,8 @@ def clustered(world: World, rng: np.random.Generator) -> Outcome:
 def _both_arms(clusters: int, split: float, rng: np.random.Generator) -> np.ndarray:
     """Independent coin flips, conditional on not all being equal."""
     sizes = np.arange(1, clusters)
-    chances = binom.pmf(sizes, clusters, split)
-    return np.asarray(rng.permutation(clusters) < rng.choice(sizes, p=chances / chances.sum()))
+    binomial = softmax(sizes * logit(split) - gammaln(sizes + 1) - gammaln(clusters - sizes + 1))
+    return np.asarray(rng.permutation(clusters) < rng.choice(sizes, p=binomial))
 
 
 def launch(world: World, rng: np.random.Generator) -> Outcome:

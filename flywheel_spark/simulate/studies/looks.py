@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flywheel_spark.simulate.cascades import Index, Views, assign, enrolment, spread
+from flywheel_spark.simulate.cascades import DISCOVERED, Index, Views, assign, enrolment, spread
 from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT
-from flywheel_spark.simulate.studies.counting import counts
 from flywheel_spark.simulate.studies.experiments import ALPHA, Outcome
 from flywheel_spark.simulate.world import World
 from flywheel_spark.stats.corrections import sequential_p_value
@@ -35,9 +34,19 @@ def daily_looks(world: World, rng: np.random.Generator) -> Outcome:
 
 def daily_estimates(world: World, arms: Index, views: Views) -> Iterator[tuple[int, Estimate]]:
     """At the end of each day: the users in arms so far, and the estimate from the window so far."""
-    joined = enrolment(world, views)
-    members = [np.flatnonzero(arms == arm) for arm in (CONTROL, TREATMENT)]
-    for day in range(1, world.scenario.days + 1):
-        rows = counts(views, len(arms), (views.time >= 0) & (views.time < day))
-        control, treatment = (moments_of(rows[users[joined[users] < day]], COUNTS) for users in members)
+    joined, days = enrolment(world, views), world.scenario.days
+    order = np.lexsort((joined, arms))  # each arm's users so far are then one slice
+    place = np.argsort(order)
+    spans = [np.searchsorted(arms[order], [arm, arm + 1]) for arm in (CONTROL, TREATMENT)]
+    by_day = np.argsort(views.time)
+    cuts = np.searchsorted(views.time[by_day], np.arange(days + 1))
+    columns, joined = np.zeros((len(COUNTS), len(arms))), joined[order]
+    for day in range(1, days + 1):
+        new = by_day[cuts[day - 1] : cuts[day]]
+        np.add.at(columns, ((views.parent[new] != DISCOVERED).astype(int), place[views.sender[new]]), 1)
+        np.add.at(columns[2], place[views.receiver[new]], 1)
+        control, treatment = (
+            moments_of(columns[:, first : first + np.searchsorted(joined[first:stop], day)].T, COUNTS)
+            for first, stop in spans
+        )
         yield control.users + treatment.users, contrast(flywheel(), control, treatment, ALPHA)

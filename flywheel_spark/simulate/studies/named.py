@@ -33,14 +33,14 @@ _GROUPS = {
         _table("watts-strogatz", {"rewiring": [0.05, 0.1, 0.3]}, graph="watts_strogatz"),
         _table("block-model", {"blocks": [1, 3, 5, 10]}, graph="block_model"),
         _table("radius", {"spectral_radius": [0.2, 0.5, 0.8]}, users=5_000, contents=200, degree=20),
-        Study(name="aa", replicates=1_000, scenario=_WHOLE | {"delta": 0}, sweep=_STRENGTHS),
+        Study(name="aa", replicates=500, scenario=_WHOLE | {"delta": 0}, sweep=_STRENGTHS),
         Study(name="window", replicates=500, scenario={"lag_hours": 6}, sweep={"days": [1, 3, 7, 28]}),
     ),
     "extensions": (
         Study(
             name="cuped",
             estimators=("flywheel", *ADJUSTED),
-            replicates=1_000,
+            replicates=500,
             scenario={"pre_period_days": 14},
             sweep=_STRENGTHS | {"delta": [0, 0.5]},
         ),
@@ -48,7 +48,7 @@ _GROUPS = {
         Study(
             name="looks",
             measure="looks",
-            replicates=1_000,
+            replicates=500,
             scenario={"delta": 0, "days": 28},
             sweep={"staggered": [False, True]},
         ),
