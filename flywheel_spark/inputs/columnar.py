@@ -70,8 +70,8 @@ def _part(
             fields.append(T.StructField(column.name, column.stored))
         if form == "orc" and column.kind == "timestamp" and name_key(column.name) in request.expected:
             request.notes.append(
-                f"The ORC timestamps in {quoted([column.name])} are read in the time zone of Spark's Java runtime. "
-                "Check that they were written in the same one."
+                f"The ORC timestamps in {quoted([column.name])} are read in the time zone of Spark's Java runtime, "
+                "whatever `timezone` is. Check that they were written in that zone."
             )
     fields = fields or [T.StructField("_none", T.LongType())]
     frame = request.load(files, form, fields, request.source.options, keys)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from pyspark.errors import ParseException
 from pyspark.sql import DataFrame
 
 from flywheel_spark.config import name_key
@@ -49,7 +50,7 @@ def open_table(request: Request, given: Any = None, pruning: Pruning | None = No
         if given is not None:
             parts = _given(request, given)
         elif source.table:
-            parts = [_whole(request, request.spark.read.options(**source.options).table(source.table), place)]
+            parts = [_catalogued(request, source.table)]
         elif source.path:
             parts, pruned = _path(request, source.path, pruning)
         else:
@@ -72,6 +73,16 @@ def _given(request: Request, given: Any) -> list[Part]:
     if hasattr(given, "iloc") and hasattr(given, "columns"):
         return read_pandas(request, given)
     raise InputError(f"The {request.role} are a {type(given).__name__}. Pass a Spark or pandas DataFrame.")
+
+
+def _catalogued(request: Request, name: str) -> Part:
+    try:
+        return _whole(request, request.spark.read.options(**request.source.options).table(name), name)
+    except ParseException:
+        raise InputError(
+            f"{quoted([name])} is not a table's name. Put backticks around parts with spaces or hyphens, "
+            "or give files as path."
+        ) from None
 
 
 def _whole(request: Request, frame: DataFrame, place: str) -> Part:

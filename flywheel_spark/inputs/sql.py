@@ -8,6 +8,11 @@ from pyspark.sql import DataFrame, SparkSession
 
 NO_TEXT, NO_NUMBER, NO_DAY = "CAST(NULL AS STRING)", "CAST(NULL AS BIGINT)", "CAST(NULL AS INT)"
 
+_FENCE = "spark_partition_id() >= 0 OR size(array_sort(array(spark_partition_id()))) > 0"
+"""Always true, at its first term. Being non-deterministic, it keeps Spark from copying a step into later filters once
+per mention. Since array_sort has no generated code, it also keeps all steps from being compiled into one method, which
+would be too long for Java to optimise."""
+
 _SAIL: "WeakKeyDictionary[SparkSession, bool]" = WeakKeyDictionary()
 
 
@@ -78,7 +83,6 @@ class Steps:
         return frame.selectExpr(*(f"{expression} AS `{name}`" for name, expression in columns.items()))
 
     def _fenced(self, expression: str) -> str:
-        """The same value, marked non-deterministic, or Spark would copy it into later filters once per mention."""
         if is_sail(self._frame.sparkSession):
             return expression
-        return f"CASE WHEN spark_partition_id() >= 0 THEN {expression} END"
+        return f"CASE WHEN {_FENCE} THEN {expression} END"

@@ -146,6 +146,11 @@ def test_a_missing_table_is_named(events):
         events(None, table="nonesuch")
 
 
+def test_a_path_given_as_a_table_is_named(events, jvm):
+    with pytest.raises(InputError, match="not a table's name"):
+        events(None, table="logs/share views")
+
+
 @pytest.mark.parametrize(
     ("name", "content"), [("a.csv", ""), ("a.csv", HEADER), ("a.json", "[]"), ("a.parquet", {"sender_id": []})]
 )
