@@ -59,5 +59,7 @@ def _swallowed(dialect: Dialect, fields: list[str]) -> str:
     word = rf"[^ \r\n{separator}]*"
     tight = rf"(?:{separator}(?:[^ {separator}][^{separator}]*)?){{{count - 1}}}{separator}(?:[^ ]|$)"
     spaced = rf"{_BREAK}{word}\d{word}(?:{separator} [^\r\n{separator}]*){{{count}}}"
-    rows = f"{matches('field', f'{_BREAK}.')} AND {matches('field', f'{tight}|{spaced}')}"
-    return f"exists(array({', '.join(fields)}), field -> {rows})"
+    start, end = "\x1e", "\x1f"
+    marked = f"concat({lit(start)}, concat_ws({lit(end + start)}, {', '.join(fields)}), {lit(end)})"
+    with_breaks = replaced(marked, rf"{start}[^{end}\r\n]*{_BREAK}*{end}")
+    return matches(with_breaks, f"{tight}|{spaced}")

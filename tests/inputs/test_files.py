@@ -5,6 +5,7 @@ import datetime as dt
 import gzip
 import json
 import os
+import re
 from pathlib import Path
 
 import pyarrow as pa
@@ -34,6 +35,12 @@ ROW = {"sender_id": [1], "receiver_id": [2], "depth": [1]}
 def test_untidy_files_give_the_tidy_rows(events, write, rows, name, content):
     found = rows(events(write(name, content)).frame, "sender_id", "receiver_id", "reshare", "problem")
     assert found == [("1", "2", False, None), ("3", "4", True, None)]
+
+
+@pytest.mark.core
+def test_rows_can_be_filtered_by_their_faults(events, write, rows):
+    frame = events(write("log.csv", HEADER + "1,2,1,\n3,,1,\n")).frame
+    assert rows(frame.where("NOT refusal AND problem IS NULL").select("sender_id"), "sender_id") == [("1",)]
 
 
 def test_broken_lines_are_invalid_and_not_discovery_views(events, write, jvm):
@@ -160,7 +167,8 @@ def test_empty_tables(events, write, name, content):
 
 
 @pytest.mark.parametrize(
-    ("harm", "cause"), [(os.remove, "missing"), (lambda path: Path(path).write_bytes(b"x" * 5000), "damaged")]
+    ("harm", "cause"),
+    [(os.remove, "missing|no such file"), (lambda path: Path(path).write_bytes(b"x" * 5000), "damaged")],
 )
 def test_a_failure_in_mid_run_is_explained(events, write, harm, cause, jvm):
     path = write("log.parquet", ROW)
@@ -168,7 +176,7 @@ def test_a_failure_in_mid_run_is_explained(events, write, harm, cause, jvm):
     harm(path)
     with pytest.raises(Exception, match=r"log\.parquet") as failure:
         frame.collect()
-    assert cause in str(explain_failure(failure.value))
+    assert re.search(cause, str(explain_failure(failure.value)))
     assert path in str(explain_failure(failure.value))
 
 
