@@ -83,6 +83,6 @@ class Steps:
         return frame.selectExpr(*(f"{expression} AS `{name}`" for name, expression in columns.items()))
 
     def _fenced(self, expression: str) -> str:
-        if is_sail(self._frame.sparkSession):
-            return expression
-        return f"CASE WHEN {_FENCE} THEN {expression} END"
+        # Sail copies steps too, and its planner then takes minutes. It counts rand() as non-deterministic.
+        fence = "rand() >= 0" if is_sail(self._frame.sparkSession) else _FENCE
+        return f"CASE WHEN {fence} THEN {expression} END"
