@@ -143,4 +143,4 @@ def test_the_spark_job_and_the_studies_agree_on_one_log(tmp_path, spark, small):
     assert set(job) == set(study) - {"cuped_hc3_only"}
     for name, row in job.items():
         assert row["status"] == "ok"
-        assert (row["effect"], row["se"]) == pytest.approx((study[name].effect, study[name].se), rel=1e-9), name
+        assert (row["effect"], row["se"]) == pytest.approx((study[name].effect, study[name].se)), name

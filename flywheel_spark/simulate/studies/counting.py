@@ -20,7 +20,7 @@ def counts(views: Views, users: int, kept: NDArray[np.bool_]) -> Array:
 def per_user(views: Views, arms: Index, *, pre_period: bool = False) -> ArrayUsers:
     """The users of the two arms, with their counts, DM-FO's credit, and their counts before the window if asked."""
     inside = views.time >= 0
-    parents = views.parent[inside & (views.parent != DISCOVERED)]
+    parents = views.parent[(views.parent != DISCOVERED) & inside[views.parent]]  # one before the window earns nothing
     names = [*COUNTS, FIRST_ORDER]
     columns = [counts(views, len(arms), inside), np.bincount(views.sender[parents], minlength=len(arms))]
     if pre_period:
