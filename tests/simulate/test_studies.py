@@ -143,4 +143,5 @@ def test_the_spark_job_and_the_studies_agree_on_one_log(tmp_path, spark, small):
     assert set(job) == set(study) - {"cuped_hc3_only"}
     for name, row in job.items():
         assert row["status"] == "ok"
-        assert (row["effect"], row["se"]) == pytest.approx((study[name].effect, study[name].se)), name
+        assert row["effect"] == pytest.approx(study[name].effect, rel=1e-9), name
+        assert (row["se"] or 0) == pytest.approx(study[name].se or 0, rel=1e-9), name
