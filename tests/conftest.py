@@ -3,6 +3,7 @@ import os
 import pytest
 
 from flywheel_spark import engine
+from tests import servers
 
 ENGINE = os.environ.get("FLYWHEEL_TEST_ENGINE", "spark")
 
@@ -10,10 +11,25 @@ ENGINE = os.environ.get("FLYWHEEL_TEST_ENGINE", "spark")
 @pytest.fixture(scope="session")
 def spark():
     """The product's own local session. Its time zone is one that no test uses, since it must change nothing."""
-    # Tiny inputs finish before the optimising compiler pays for itself.
-    os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
-    session = engine.session(ENGINE)
+    session = engine.session(ENGINE, brief=True)
     if ENGINE == "spark":
         session.conf.set("spark.sql.shuffle.partitions", "2")
         session.conf.set("spark.sql.session.timeZone", "Pacific/Chatham")
     return session
+
+
+@pytest.fixture(scope="session")
+def connect_server(spark, tmp_path_factory):
+    """A Spark Connect server, as the environment variables that lead a client to it."""
+    port, log = servers.free_port(), tmp_path_factory.mktemp("connect") / "server.log"
+    settings = {
+        "spark.connect.grpc.binding.address": servers.LOOPBACK,
+        "spark.connect.grpc.binding.port": port,
+        "spark.ui.enabled": "false",
+        "spark.sql.shuffle.partitions": 2,
+    }
+    command = [servers.BIN / "spark-submit", "--master", "local[2]", *servers.conf(settings)]
+    server = ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
+    with servers.running([*command, *server], log) as process:
+        servers.wait_for(lambda: servers.listening(port), process, log)
+        yield {"SPARK_REMOTE": f"sc://{servers.LOOPBACK}:{port}"}

@@ -18,7 +18,7 @@ def moments_by_look(
 ) -> dict[int, dict[str, Moments]]:
     """For each day in `looks`, the arms' moments of COUNTS from the window's start to that day."""
     ends, spans = in_windows(views, {"": window})
-    rows = stacked([same_ids(ends.select("user_id", "role", "day"), roster.frame), roster.frame])
+    rows = stacked([same_ids(stacked(ends).select("user_id", "role", "day"), roster.frame), roster.frame])
     repeated = rows.withColumn("look", F.explode(F.array(*map(F.lit, looks))))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("look")))
     table = so_far.groupBy("look", "user_id").agg(membership(roster)[0], *sums(rows, spans))

@@ -4,35 +4,42 @@ The roster itself might not fit in a broadcast, so it is reduced to a Bloom filt
 every member and a few others; the exact match comes after the shuffle.
 """
 
-from pyspark.sql import Column, DataFrame
+import math
+from collections.abc import Sequence
+
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-_BITS_PER_USER = 8
+from flywheel_spark.aggregate.vectors import stacked
+from flywheel_spark.engine.kinds import is_sail
+
+_BITS_PER_USER = 6
 _MOST_WORDS = 2**20
 _FEWEST_ROWS = 3_000_000
 
 
-def narrowed(rows: DataFrame, members: DataFrame, users: int, expected_rows: int) -> DataFrame:
-    """`may_belong` where that pays: the rows far outnumber the users, and these do not saturate the filter."""
+def narrowed(parts: Sequence[DataFrame], members: DataFrame, users: int, expected_rows: int) -> DataFrame:
+    """The parts stacked, and filtered where that pays: the rows far outnumber the users, and these do not saturate the filter."""
     if expected_rows < max(_FEWEST_ROWS, 3 * users) or users > 32 * _MOST_WORDS:
-        return rows
-    return may_belong(rows, members, users)
+        return stacked(parts)
+    if is_sail(members.sparkSession):  # one process, where a join moves nothing; it fails to plan one over a union
+        return stacked([part.join(members, "user_id", "left_semi") for part in parts])
+    return may_belong(stacked(parts), members, users)
 
 
 def may_belong(rows: DataFrame, members: DataFrame, users: int) -> DataFrame:
     """The rows whose user_id may be among the `users` of `members`."""
-    words = min(users * _BITS_PER_USER // 64 + 1024, _MOST_WORDS)
-    word, bits = _place(words)
-    table = _hashed(members).groupBy(word.alias("word")).agg(F.bit_or(bits).alias("bits"))
-    hit = (word == F.col("word")) & (bits.bitwiseAND(F.col("bits")) == bits)
+    words = min(2 ** max(10, math.ceil(math.log2(users * _BITS_PER_USER / 64))), _MOST_WORDS)
+    word = f"CAST(shiftrightunsigned(hash, 18) & {words - 1} AS INT)"
+    bits = " | ".join(f"shiftleft(1L, CAST(shiftright(hash, {shift}) & 63 AS INT))" for shift in (0, 6, 12))
+    empty = rows.sparkSession.range(words).selectExpr("CAST(id AS INT) AS word", "0L AS bits")
+    marks = _hashed(members).selectExpr(f"{word} AS word", f"{bits} AS bits").unionByName(empty)
+    # One row with an array: a look-up is then one memory access, where a hash join takes several.
+    merged = marks.groupBy("word").agg(F.bit_or("bits").alias("bits"))
+    table = merged.agg(F.sort_array(F.collect_list(F.struct("word", "bits"))).getField("bits").alias("words"))
+    hit = F.expr(f"(words[{word}] & ({bits})) = ({bits})")
     return _hashed(rows).join(F.broadcast(table), hit, "left_semi").drop("hash")
 
 
 def _hashed(frame: DataFrame) -> DataFrame:
     return frame.withColumn("hash", F.xxhash64("user_id"))
-
-
-def _place(words: int) -> tuple[Column, Column]:
-    """A user's word in the filter, and the three bits of that word that stand for the user."""
-    bits = (f"shiftleft(1L, CAST(shiftright(hash, {shift}) & 63 AS INT))" for shift in (0, 6, 12))
-    return F.shiftrightunsigned("hash", 18) % words, F.expr(" | ".join(bits))

@@ -25,10 +25,10 @@ def per_user(
     listed = roster.frame.drop("day")
     members = listed.where(F.col("arm") != HOLDOUT)
     # A holdout row matters only if the same user is also in an arm, so it is narrowed like the log.
-    others = [same_ids(part, listed) for part in (ends, *totals)]
+    others = [same_ids(part, listed) for part in (*ends, *totals)]
     if roster.holdout_rows:
         others.append(listed.where(F.col("arm") == HOLDOUT))
-    table = stacked([narrowed(stacked(others), members, roster.rows, rows), members])
+    table = stacked([narrowed(others, roster.candidates, roster.rows, rows), members])
     credit = [F.sum(F.coalesce(FIRST_ORDER, F.lit(0))).alias(FIRST_ORDER)] if FIRST_ORDER in table.columns else []
     grouped = by_key(table, "user_id", rows + roster.rows).groupBy("user_id")
     return grouped.agg(*membership(roster), *sums(table, spans), *credit).where(F.col("arm") != HOLDOUT)
@@ -37,7 +37,8 @@ def per_user(
 def everyone(views: DataFrame, windows: Mapping[str, Window], rows: int) -> DataFrame:
     """The same table without assignments: every user of the log, in the arm with code 0."""
     ends, spans = in_windows(views, windows)
-    return by_key(ends, "user_id", rows).groupBy("user_id").agg(*sums(ends, spans)).withColumn("arm", F.lit(0))
+    table = stacked(ends)
+    return by_key(table, "user_id", rows).groupBy("user_id").agg(*sums(table, spans)).withColumn("arm", F.lit(0))
 
 
 def same_ids(frame: DataFrame, roster: DataFrame, *names: str) -> DataFrame:

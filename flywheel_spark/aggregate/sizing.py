@@ -3,7 +3,9 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-_ROWS_PER_PARTITION = 1_000_000
+from flywheel_spark.engine.kinds import is_sail
+
+_ROWS_PER_PARTITION = 2_500_000
 _MOST_PARTITIONS = 20_000
 _LARGEST_BROADCAST = 1_000_000
 
@@ -13,7 +15,7 @@ def by_key(frame: DataFrame, key: str, rows: int) -> DataFrame:
 
     Otherwise Spark would first aggregate within each file, which costs as much as the shuffle and saves little.
     """
-    if rows < _ROWS_PER_PARTITION // 10:
+    if rows < _ROWS_PER_PARTITION // 10 or is_sail(frame.sparkSession):
         return frame
     return frame.repartition(min(rows // _ROWS_PER_PARTITION + 4, _MOST_PARTITIONS), key)
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -16,6 +16,7 @@ PLACEHOLDERS = ("0", "-1", "00000000-0000-0000-0000-000000000000", "-", "unknown
 """Ids that logs often use for "none"."""
 
 _DAYS_AHEAD = 400
+_NULL = -(2**30)
 
 
 class Tally(NamedTuple):
@@ -64,21 +65,22 @@ def tally(events: DataFrame, days: Window) -> tuple[list[Tally], list[str]]:
         day = F.when(day > near.last, near.last).otherwise(day)
     odd_parent = _placeholder(events, "parent_event_id")
     sender = F.when(odd_parent.isNotNull(), F.xxhash64("sender_id"))
-    keys = [
-        day.alias("day"),
-        *map(F.col, ("partition", "fate", "problem", "reshare")),
-        _placeholder(events, "sender_id"),
-    ]
-    groups = events.groupBy(*keys, odd_parent).agg(F.count("*"), F.min(sender), F.max(sender)).collect()
+    numbers = [day, F.col("partition"), F.col("fate"), F.col("reshare").cast("int")]
+    texts = [F.col("problem"), _placeholder(events, "sender_id"), odd_parent]
+    # Spark's fastest hash table takes no null keys.
+    keys = [*(F.coalesce(key, F.lit(_NULL)) for key in numbers), *(F.coalesce(key, F.lit("")) for key in texts)]
+    grouped = events.groupBy(*(key.alias(f"key_{at}") for at, key in enumerate(keys)))
+    found = grouped.agg(F.count("*"), F.min(sender), F.max(sender)).collect()
+    groups: list[list[Any]] = [[None if value in (_NULL, "") else value for value in row] for row in found]
     senders: dict[str, set[int]] = {}
     children: Counter[str] = Counter()
     tallies = []
-    for day, partition, fate, problem, reshare, odd_sender, parent, rows, *extremes in groups:
-        odd_sender = None if odd_sender is None else str(odd_sender)
-        tallies.append(Tally(day, partition, fate, problem, reshare, odd_sender, None, rows))
+    for number, partition, fate, reshare, problem, odd_sender, parent, rows, *extremes in groups:
+        reshare = None if reshare is None else bool(reshare)
+        tallies.append(Tally(number, partition, fate, problem, reshare, odd_sender, None, rows))
         if parent is not None and fate == USED:
-            senders.setdefault(str(parent), set()).update(extremes)
-            children[str(parent)] += rows
+            senders.setdefault(parent, set()).update(extremes)
+            children[parent] += rows
     used = sum(one.rows for one in tallies if one.fate == USED)
     frequent = max(used / 1000, min(5, used / 5))
     return tallies, sorted(parent for parent, seen in senders.items() if len(seen) > 1 and children[parent] >= frequent)
@@ -136,4 +138,4 @@ def missing_days(tallies: Iterable[Tally], window: Window) -> list[int]:
 
 def _placeholder(events: DataFrame, name: str) -> Column:
     odd = F.lower(name).isin(*PLACEHOLDERS) if dict(events.dtypes)[name] == "string" else F.col(name).isin(0, -1)
-    return F.when(odd, F.col(name)).alias(f"odd_{name}")
+    return F.when(odd, F.col(name).cast("string"))

@@ -28,12 +28,14 @@ def enrol(
         )
     arms = (control, *sorted(set(found.arms) - {control, holdout}))
     text = found.text_ids or dict(log.frame.dtypes)["sender_id"] == "string"
-    rows = rows.where(F.col("problem").isNull()).withColumn(
-        "user_id", F.col("user_id").cast("string" if text else "long")
-    )
+    rows = rows.withColumn("user_id", F.expr(f"TRY_CAST(user_id AS {'STRING' if text else 'BIGINT'})"))
+    # Without a holdout the labels need not be read to know who may be in an arm.
+    candidates = (rows.where(F.col("arm") != holdout) if found.arms[holdout] else rows).select("user_id")
+    rows = rows.where(F.col("problem").isNull())
     segments = {name: segment_values(rows, index, name) for index, name in enumerate(experiment.segments)}
     return Roster(
         frame=coded(rows, arms, list(segments.values())),
+        candidates=candidates,
         arms=arms,
         segments=segments,
         rows=sum(found.arms[arm] for arm in arms),

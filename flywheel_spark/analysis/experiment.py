@@ -47,7 +47,7 @@ def analyse(task: Task, views: Views, roster: Roster, sealed: Sealed | None = No
         rows = overall_rows(summary.users, design, others) + segment_rows(summary.segments, design)
         found = [
             *checks.of_assignments(task.experiment, summary),
-            *checks.of_log(task.config, views.log, counts, roster),
+            *checks.of_log(task.config, views, counts, roster),
             *checks.of_estimates(summary.users, design),
             checks.young_window(_lags(task, views, sealed)),
             *_day_checks(task, views),

@@ -33,6 +33,8 @@ class Views:
     placeholders: list[str]
     copies: DataFrame | None = None
     """The rows whose event id repeats, when there are any."""
+    all_views: bool = False
+    """Whether parents are looked up, because some may be discovery views."""
 
     def counts(self, window: Window) -> Counts:
         return count(self.tallies, window)
@@ -80,17 +82,19 @@ def counted(
 ) -> Iterator[Views]:
     """Tally the log, find repeated ids and settle origins. What is cached for that is released on leaving."""
     earlier = earlier or Earlier()
-    events = with_fate(log.frame)
-    tallies, placeholders = tally(events, days)
-    views = Views(log, events, duplicates.without_copies(_readable(events, days)), tallies, placeholders)
     with ExitStack() as caches:
+        events = with_fate(log.frame)
+        if log.parsed:
+            events = caches.enter_context(reused(events))
+        views = Views(log, events, duplicates.without_copies(_readable(events, days)), *tally(events, days))
+        tallies = views.tallies
         if config.events.dedupe and "event_id" in log.columns:
             views = _deduplicated(views, days, earlier.copies, caches)
         used = views.frame.where(F.col("fate") == USED)
 
         def history(window: Window) -> DataFrame:
-            older = open_log(events.sparkSession, config, window, given) if config.events.date_column else log
-            return with_fate(older.frame)
+            pruned = config.events.date_column and days.bounded
+            return with_fate(open_log(events.sparkSession, config, window, given).frame) if pruned else events
 
         if log.origin == "inferred":
             lookback = config.events.lookback_days
@@ -98,6 +102,7 @@ def counted(
             used = lineage.with_inferred_origins(used, history(before).where(within(before)), lookback)
         elif log.origin == "parent_event_id" and any(one.fate == NO_SENDER for one in tallies + earlier.tallies):
             used = lineage.with_discovered_parents(used, history(Window(None, days.last)))
+            views = replace(views, all_views="event_id" in log.columns)
         yield replace(views, frame=used)
 
 
@@ -133,7 +138,10 @@ def _readable(events: DataFrame, days: Window) -> DataFrame:
 def _deduplicated(views: Views, days: Window, earlier: DataFrame | None, caches: ExitStack) -> Views:
     events = views.frame.drop("previous_day")
     together = events if earlier is None else events.unionByName(earlier.select(events.columns))
-    repeated = caches.enter_context(reused(duplicates.repeated_ids(together, views.counts(days).read)))
+    # Ids of unreadable rows may be among these and do no harm; leaving them in spares reading the other columns.
+    every_id = views.events.where(within(days)).select("event_id")
+    every_id = every_id if earlier is None else every_id.unionByName(earlier.select("event_id"))
+    repeated = caches.enter_context(reused(duplicates.repeated_ids(every_id, views.counts(days).read)))
     ids = repeated.count()
     if ids == 0:
         return views

@@ -31,7 +31,9 @@ def run(args: argparse.Namespace) -> int:
     return CHECK_FAILED if args.strict and failed_checks(document) else DONE
 
 
-def analyze_to(folder: str, task: "Task", local_engine: str, with_trend: bool | None = None) -> dict[str, Any]:
+def analyze_to(
+    folder: str, task: "Task", local_engine: str, with_trend: bool | None = None, brief: bool = False
+) -> dict[str, Any]:
     """Analyse, write the three files and show the result."""
     from flywheel_spark import engine
     from flywheel_spark.analysis import single
@@ -41,7 +43,7 @@ def analyze_to(folder: str, task: "Task", local_engine: str, with_trend: bool | 
 
     out = Folder.at(folder)
     out.require_writable()
-    document, trend = single.run(engine.session(local_engine), task, with_trend=with_trend)
+    document, trend = single.run(engine.session(local_engine, brief=brief), task, with_trend=with_trend)
     out.write(result_files(document, trend))
     show(result_text(document))
     say(f"The report is {out / 'report.html'}")

@@ -10,7 +10,12 @@ from flywheel_spark.cli.analyze import analyze_to
 from flywheel_spark.cli.console import DONE, say, show
 
 _SEED = 0
-_ESTIMATORS = {"flywheel": "Flywheel (ours)", "dm_fo": "DM-FO", "dm": "Difference in means"}
+_ESTIMATORS = {
+    "flywheel_cuped": "Flywheel with CUPED (ours)",
+    "flywheel": "Flywheel, as in the paper",
+    "dm_fo": "DM-FO",
+    "dm": "Difference in means",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,11 +30,12 @@ def run(args: argparse.Namespace) -> int:
     from flywheel_spark.simulate.scenario import Scenario
 
     say("Simulating the paper's default experiment on 50,000 users...")
-    truth = write_log(Scenario(days=7), _SEED, args.out)
+    truth = write_log(Scenario(days=7, pre_period_days=7), _SEED, args.out)
     say("Analysing its log...")
     config = load(os.path.join(args.out, "flywheel.toml"))
-    document = analyze_to(args.out, Task(config, config.experiment(None), baselines=True), args.engine)
+    document = analyze_to(args.out, Task(config, config.experiment(None), baselines=True), args.engine, brief=True)
     show(f"\nA launch's effect on shared views per user, beside the truth:\n\n{_beside(truth['gte'], document)}")
+    show("\nOne experiment is noisy. `flywheel study effect --out DIR` shows each estimator's bias over many.")
     return DONE
 
 

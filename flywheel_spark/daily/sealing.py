@@ -73,14 +73,14 @@ def _totals(views: Views, reading: Reading, spans: Mapping[str, tuple[Window, Wi
     """One row per user with any count: user_id and a vector per span. Every user of the log is kept, since anyone
     may yet enrol. `spans` has each prefix's sealed days, and the window that they are part of."""
     new_days = {prefix: counts_in(days) & within(reading.unsealed(window)) for prefix, (days, window) in spans.items()}
-    ends, conditions = in_spans(views.frame, new_days)
-    parts, rows = [ends], 2 * views.counts(reading.days.until(max(days.last or 0 for days, _ in spans.values()))).used
+    parts, conditions = in_spans(views.frame, new_days)
+    rows = 2 * views.counts(reading.days.until(max(days.last or 0 for days, _ in spans.values()))).used
     resumed = {
         prefix: reading.resumed[window].prefix for prefix, (_, window) in spans.items() if window in reading.resumed
     }
-    before = reading.base.generation.read(ends.sparkSession, "totals") if reading.base and resumed else None
+    before = reading.base.generation.read(views.frame.sparkSession, "totals") if reading.base and resumed else None
     if reading.base and before is not None:
-        parts.append(_renamed(before, resumed, len(value_names(ends))))
+        parts.append(_renamed(before, resumed, len(value_names(views.frame))))
         rows += reading.base.manifest.users
     table = stacked(parts)
     return by_key(table, "user_id", rows).groupBy("user_id").agg(*sums(table, conditions))

@@ -9,11 +9,15 @@ from contextlib import contextmanager, suppress
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.engine.local import start_sail, start_spark
 
 
-def session(engine: str = "spark") -> SparkSession:
-    """The session that exists, else the one that spark-submit or SPARK_REMOTE describes, else a local `engine`."""
+def session(engine: str = "spark", *, brief: bool = False) -> SparkSession:
+    """The session that exists, else the one that spark-submit or SPARK_REMOTE describes, else a local `engine`.
+
+    `brief` tunes a new local Spark for a few seconds of work on small tables.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*pandas.*")  # PySpark's notice about pandas 3
         with suppress(PySparkRuntimeError):
@@ -21,18 +25,17 @@ def session(engine: str = "spark") -> SparkSession:
         if {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"} & set(os.environ):
             return SparkSession.builder.getOrCreate()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        return start_sail() if engine == "sail" else start_spark()
+        return start_sail() if engine == "sail" else start_spark(brief)
 
 
 @contextmanager
 def reused(frame: DataFrame) -> Iterator[DataFrame]:
-    """The frame, cached while it is in use. Where caching is refused, as on serverless platforms, it is recomputed."""
-    cached = None
+    """The frame, computed once while in use. Where that is refused, as on serverless platforms, it is recomputed."""
+    kept = frame
     with suppress(Exception):
-        cached = frame.cache()
+        kept = frame.localCheckpoint() if is_sail(frame.sparkSession) else frame.cache()
     try:
-        yield frame if cached is None else cached
+        yield kept
     finally:
-        if cached is not None:
-            with suppress(Exception):
-                cached.unpersist()
+        with suppress(Exception):
+            kept.unpersist()

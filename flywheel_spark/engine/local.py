@@ -17,6 +17,10 @@ from flywheel_spark.errors import InputError
 _LOOPBACK = "127.0.0.1"
 _GIB = 2**30
 
+_JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -Xlog:disable -XX:MetaspaceSize=256m"
+_BRIEF = "-XX:TieredStopAtLevel=1"
+"""Java's optimising compiler costs more than it saves on small tables."""
+
 _SILENT_LOG = """status = off
 appender.none.type = Null
 appender.none.name = none
@@ -28,9 +32,8 @@ logger.shell.level = off
 """A failure reaches Python as an exception, so Spark's own log would only repeat it."""
 
 
-def start_spark() -> SparkSession:
-    scratch = Path(tempfile.mkdtemp(prefix="flywheel-"))
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+def start_spark(brief: bool) -> SparkSession:
+    scratch = _scratch()
     log = scratch / "log4j2.properties"
     log.write_text(_SILENT_LOG)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -40,10 +43,11 @@ def start_spark() -> SparkSession:
         "spark.driver.host": _LOOPBACK,
         "spark.driver.bindAddress": _LOOPBACK,
         "spark.driver.memory": f"{min(max(_memory() // 3 // _GIB, 1), 4 * cores)}g",
-        "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC -Dlog4j2.configurationFile={log.as_uri()}",
+        "spark.driver.extraJavaOptions": f"{_JAVA_OPTIONS} {_BRIEF * brief} -Dlog4j2.configurationFile={log.as_uri()}",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(4 * cores),
+        "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to load
         "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri(),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
@@ -64,6 +68,7 @@ def start_sail() -> SparkSession:
             "which chooses a PySpark that it works with."
         )
     os.environ.setdefault("RUST_LOG", "off")
+    os.environ.setdefault("SAIL_EXECUTION__CHECKPOINT__PATH", _scratch().as_uri())
     server = SparkConnectServer(ip=_LOOPBACK, port=0)
     server.start(background=True)
     spark = SparkSession.builder.remote(f"sc://{_LOOPBACK}:{server.listening_address[1]}").getOrCreate()
@@ -71,6 +76,12 @@ def start_sail() -> SparkSession:
     atexit.register(server.stop)
     atexit.register(spark.stop)
     return spark
+
+
+def _scratch() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="flywheel-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 @contextmanager

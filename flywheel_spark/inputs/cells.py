@@ -66,7 +66,9 @@ class Reader:
             return NO_TEXT
         if cell.kind.startswith(("array", "map", "struct", "unsupported")):
             raise unsupported(cell, "one value")
-        trimmed = self.steps.let(f"btrim(CAST({cell.sql} AS STRING), {lit(SPACES)})")
+        raw = f"CAST({cell.sql} AS STRING)"
+        bare = " AND ".join(f"ascii({end}) BETWEEN 33 AND 126" for end in (raw, f"substring({raw}, -1)"))
+        trimmed = self.steps.let(case((bare, raw), otherwise=f"btrim({raw}, {lit(SPACES)})"))
         spellings = [*nulls, *map(label_key, self.table.source.null_values)]
         return self.steps.let(case((among(f"lower({trimmed})", spellings), "NULL"), otherwise=trimmed))
 
@@ -74,7 +76,7 @@ class Reader:
         """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null."""
         text = self.text(cell, set(LABEL_NULLS) - set(known))
         self._refuse_undecoded(cell, text)
-        whole = replaced(text, r"^(-?\d+)\.0+$", "$1")
+        whole = case((f"contains({text}, '.0')", replaced(text, r"^(-?\d+)\.0+$", "$1")), otherwise=text)
         mended = [(f"{text} = {lit(odd)}", lit(usual)) for odd, usual in _twins(self.part.head.get(cell.sql, ()))]
         return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
 

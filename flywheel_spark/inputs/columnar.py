@@ -12,10 +12,11 @@ import pyarrow.parquet as pq
 from pyspark.sql import types as T
 
 from flywheel_spark.config import name_key
+from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.request import Request, folder_cells
-from flywheel_spark.inputs.sql import floor_div, is_sail
+from flywheel_spark.inputs.sql import floor_div
 from flywheel_spark.inputs.table import Cell, Part, kind_of, positions
 
 _TYPES: dict[str, T.DataType] = {

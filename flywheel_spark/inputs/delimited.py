@@ -10,13 +10,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import StringType, StructField
 
 from flywheel_spark.config import name_key
+from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.dialect import Dialect, Head, option, parse, sniff
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.frames import from_arrow
 from flywheel_spark.inputs.lines import is_heading, is_row, line_faults
 from flywheel_spark.inputs.request import Request, by_folder, folder_cells
-from flywheel_spark.inputs.sql import NO_TEXT, is_sail, lit
+from flywheel_spark.inputs.sql import NO_TEXT, lit
 from flywheel_spark.inputs.table import SAMPLE_ROWS, Cell, Part, positions
 
 DRIVER_BYTES = 64 * 2**20

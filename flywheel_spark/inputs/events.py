@@ -44,8 +44,8 @@ class EventLog:
     """The column that tells origins, or "inferred"."""
     notes: tuple[str, ...] = ()
     remedies: Mapping[str, str] = field(default_factory=dict)
-    blank: bool = False
-    """Whether no partition was wanted. No file was opened then, so the columns, origin and id types are stand-ins."""
+    parsed: bool = False
+    """See `Table.parsed`."""
 
     def remedy(self, problem: str) -> str:
         """Advice on rows whose `problem` is this column."""
@@ -80,7 +80,9 @@ def read_events(
     layout = _Layout(table, config, columns, origin, time, dated)
     with reading(source.path or source.table or "the events"):
         frame = stacked(layout.canonical(part) for part in table.parts)
-    return EventLog(frame, columns, origin, tuple(dict.fromkeys(table.notes)), remedies.for_events(config))
+    return EventLog(
+        frame, columns, origin, tuple(dict.fromkeys(table.notes)), remedies.for_events(config), table.parsed
+    )
 
 
 def _checked(table: Table, config: Config, dated: bool) -> tuple[frozenset[str], str]:
@@ -127,13 +129,14 @@ def _pruned(table: Table, part: Part, pruning: Pruning, zone: str) -> Part:
 
 
 def _blank(spark: SparkSession, config: Config) -> EventLog:
+    """No partition is wanted and no file is opened, so the columns, origin and id types are stand-ins."""
     types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
     types |= {"reshare": "BOOLEAN", "time": "BIGINT", "day": "INT", "partition": "INT"}
     types |= {f"value_{index}": "DOUBLE" for index in range(len(config.metrics))}
     types |= {"problem": "STRING", "problem_value": "STRING"}
     nulls = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()]
     columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
-    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS refusal"), columns, "sender_origin", blank=True)
+    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS refusal"), columns, "sender_origin")
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
+from flywheel_spark.engine.kinds import is_connect, is_sail
 from flywheel_spark.errors import InputError
-from flywheel_spark.inputs.sql import is_connect, is_sail
 
 HEAD_BYTES = 2**16
 

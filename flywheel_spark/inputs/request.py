@@ -8,8 +8,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StringType, StructField, StructType
 
 from flywheel_spark.config import Source, name_key
+from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.inputs.files import File
-from flywheel_spark.inputs.sql import NO_TEXT, is_sail, lit
+from flywheel_spark.inputs.sql import NO_TEXT, lit
 from flywheel_spark.inputs.table import Cell, stacked
 
 

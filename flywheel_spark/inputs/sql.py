@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from weakref import WeakKeyDictionary
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
+
+from flywheel_spark.engine.kinds import is_sail
 
 NO_TEXT, NO_NUMBER, NO_DAY = "CAST(NULL AS STRING)", "CAST(NULL AS BIGINT)", "CAST(NULL AS INT)"
 
@@ -13,18 +14,9 @@ _FENCE = "spark_partition_id() >= 0 OR size(array_sort(array(spark_partition_id(
 per mention. Since array_sort has no generated code, it also keeps all steps from being compiled into one method, which
 would be too long for Java to optimise."""
 
-_SAIL: "WeakKeyDictionary[SparkSession, bool]" = WeakKeyDictionary()
-
-
-def is_connect(spark: SparkSession) -> bool:
-    return ".connect." in type(spark).__module__
-
-
-def is_sail(spark: SparkSession) -> bool:
-    """Sail answers `version()` with a bare number; Spark adds its revision."""
-    if is_connect(spark) and spark not in _SAIL:
-        _SAIL[spark] = " " not in spark.sql("SELECT version()").collect()[0][0]
-    return _SAIL.get(spark, False)
+_FEW_STEPS = 6
+_LIGHT_FENCE = "spark_partition_id() >= 0"
+"""The same for the few steps of a typed table's labels, which are faster inside the stage's one method."""
 
 
 def lit(text: str) -> str:
@@ -61,7 +53,7 @@ class Steps:
 
     def __init__(self, frame: DataFrame) -> None:
         self._frame = frame
-        self._levels: list[list[str]] = []
+        self._levels: list[dict[str, str]] = []
         self._names: dict[str, str] = {}
         self._depths: dict[str, int] = {}
 
@@ -72,17 +64,19 @@ class Steps:
             depth = max((self._depths.get(used, -1) + 1 for used in re.findall(r"_step\d+", expression)), default=0)
             self._depths[name] = depth
             if depth == len(self._levels):
-                self._levels.append([])
-            self._levels[depth].append(f"{self._fenced(expression)} AS {name}")
+                self._levels.append({})
+            self._levels[depth][name] = expression
         return self._names[expression]
 
     def select(self, columns: dict[str, str]) -> DataFrame:
-        frame = self._frame
+        frame, fence = self._frame, self._fence()
         for level in self._levels:
-            frame = frame.selectExpr("*", *level)
+            frame = frame.selectExpr(
+                "*", *(f"CASE WHEN {fence} THEN {step} END AS {name}" for name, step in level.items())
+            )
         return frame.selectExpr(*(f"{expression} AS `{name}`" for name, expression in columns.items()))
 
-    def _fenced(self, expression: str) -> str:
-        # Sail copies steps too, and its planner then takes minutes. It counts rand() as non-deterministic.
-        fence = "rand() >= 0" if is_sail(self._frame.sparkSession) else _FENCE
-        return f"CASE WHEN {fence} THEN {expression} END"
+    def _fence(self) -> str:
+        if is_sail(self._frame.sparkSession):
+            return "rand() >= 0"  # Sail copies steps too, and its planner then takes minutes
+        return _FENCE if len(self._names) > _FEW_STEPS else _LIGHT_FENCE

@@ -79,6 +79,12 @@ class Table:
     parts: Sequence[Part]
     notes: list[str]
 
+    @property
+    def parsed(self) -> bool:
+        """Whether its ids come as text. Such rows cost far more to read again than to keep."""
+        ids = [self.cell(part, self.theirs(ours)) for part in self.parts for ours in ("sender_id", "user_id")]
+        return any(cell.kind == "string" for cell in ids)
+
     def theirs(self, ours: str) -> str:
         return self.source.columns.get(ours, ours)
 

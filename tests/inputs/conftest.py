@@ -3,8 +3,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from flywheel_spark.config import Config, Experiment
+from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.inputs import read_assignments, read_events
-from flywheel_spark.inputs.sql import is_sail
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ def test_no_wanted_day_gives_no_rows(events, write, tmp_path):
     keys = {"dated": True, "date_column": "dt", "metrics": ["watch"]}
     some, none = (events(str(tmp_path / "log"), partitions=[Window(day, day)], **keys) for day in (FIRST, 0))
     assert [row.partition for row in some.frame.collect()] == [FIRST]
-    assert (none.blank, none.frame.collect(), none.frame.columns) == (True, [], some.frame.columns)
+    assert (none.frame.collect(), none.frame.columns) == ([], some.frame.columns)
 
 
 @pytest.mark.parametrize(("kind", "day"), [("DATE", "2026-11-0{}"), ("STRING", "2026-11-0{}"), ("INT", "2026110{}")])

@@ -3,17 +3,17 @@
 from flywheel_spark.aggregate.roster import Roster
 from flywheel_spark.aggregate.tally import Counts
 from flywheel_spark.analysis.checks.check import FAIL, OK, WARN, Check
+from flywheel_spark.analysis.views import Views
 from flywheel_spark.config import Config
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs import EventLog
 
 _MANY_DROPPED = 0.05
 _MANY_INVALID = 0.001
 _PLACEHOLDER_SHARE = 0.05
 
 
-def of_log(config: Config, log: EventLog, counts: Counts, roster: Roster) -> list[Check]:
-    return [dropped_rows(counts, roster), origins(config, log, counts)]
+def of_log(config: Config, views: Views, counts: Counts, roster: Roster) -> list[Check]:
+    return [dropped_rows(counts, roster), origins(config, views, counts)]
 
 
 def dropped_rows(counts: Counts, roster: Roster) -> Check:
@@ -43,10 +43,10 @@ def dropped_rows(counts: Counts, roster: Roster) -> Check:
     )
 
 
-def origins(config: Config, log: EventLog, counts: Counts) -> Check:
-    all_views = log.origin == "parent_event_id" and counts.dropped["no_sender"] > 0
+def origins(config: Config, views: Views, counts: Counts) -> Check:
+    log = views.log
     odd = [sender for sender, rows in sorted(counts.odd_senders.items()) if rows > _PLACEHOLDER_SHARE * counts.used]
-    if log.origin != "inferred" and counts.direct == 0 and not (all_views and "event_id" in log.columns):
+    if log.origin != "inferred" and counts.direct == 0 and not views.all_views:
         return Check(
             "origins",
             FAIL,

@@ -1,0 +1,55 @@
+"""Spark and NumPy answer the statistics' questions alike."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flywheel_spark.aggregate import users as spark_users
+from flywheel_spark.aggregate.users import SparkUsers
+from flywheel_spark.analysis.checks import calibrations
+from flywheel_spark.stats.influence import dominance
+from flywheel_spark.stats.moments import COUNTS
+from flywheel_spark.stats.results import Design, overall_rows
+from flywheel_spark.stats.users import ArrayUsers, pre_columns, value_columns
+from tests.support import assert_same
+
+pytestmark = pytest.mark.core
+
+VECTOR = COUNTS + value_columns(0)
+NAMES = VECTOR + pre_columns(VECTOR)
+DESIGN = Design("a", ("b", "c"), ("revenue",), cuped=True)
+
+
+def both(spark, whale):
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(2, size=(18_000, 1)) * [0.5, 0.2, 0.1, 3, 1] + [0, 0, 1, 0, 0]
+    rows = np.hstack([rng.poisson(rates), rng.poisson(rates)]).astype(float)
+    rows[0, 3] += whale
+    table = pd.DataFrame(rows, columns=NAMES).assign(user_id=range(len(rows)), arm=np.arange(len(rows)) % 3)
+    arrays = ArrayUsers(NAMES, {arm: rows[code::3] for code, arm in enumerate("abc")})
+    return SparkUsers(spark.createDataFrame(table), "abc", [NAMES]), arrays
+
+
+@pytest.mark.parametrize("most_vectors", [100_000, 10])
+def test_estimates_agree_whether_or_not_the_histogram_fits(spark, monkeypatch, most_vectors):
+    monkeypatch.setattr(spark_users, "MOST_VECTORS", most_vectors)
+    frame, arrays = both(spark, whale=0)
+    assert_same(*([asdict(row) for row in overall_rows(users, DESIGN)] for users in (frame, arrays)))
+    assert frame.histograms()["a"].exact == (most_vectors > 10)
+    for found in calibrations(frame, DESIGN, 4000, seed=0).values():
+        assert found.rejection_rate == pytest.approx(0.05, abs=0.012)
+
+
+def test_the_result_without_an_absurd_value_loses_no_precision(spark):
+    found, wanted = ([asdict(one) for one in dominance(users, DESIGN)] for users in both(spark, whale=1e13))
+    assert_same(found, wanted)
+    assert [(one["metric"], one["users"]) for one in found if one["without"]] == [("revenue", 1)] * 2
+
+
+def test_values_near_a_billion_keep_a_variance_of_one(spark):
+    noise = np.random.default_rng(1).normal(size=2000)
+    table = spark.createDataFrame(pd.DataFrame({"arm": 0, "o_d_0": 1e9 + noise})).repartition(3)
+    moments = SparkUsers(table, ["a"], [["o_d_0"]]).moments()["a"]
+    assert moments.cov[0, 0] == pytest.approx(np.var(noise, ddof=1), rel=1e-6)

@@ -1,0 +1,68 @@
+import pytest
+from chispa import assert_df_equality
+from pyspark.sql import functions as F
+
+from flywheel_spark.aggregate.membership import may_belong
+from flywheel_spark.aggregate.per_user import everyone, per_user
+from flywheel_spark.analysis.enrolment import enrol
+from flywheel_spark.analysis.views import counted, open_log
+from flywheel_spark.config import Config
+from flywheel_spark.inputs import read_assignments
+from flywheel_spark.window import Window
+from tests.support import random_log
+
+pytestmark = pytest.mark.core
+
+CONFIG = Config(metrics={"watch_time": {"column": "watch_seconds"}})
+WHOLE = {"": Window()}
+
+
+def test_vectors_worked_by_hand(spark):
+    events = spark.createDataFrame(
+        [
+            (1, None, 1, 2, 10.0),
+            (2, 1, 2, 3, 20.0),
+            (2, 1, 2, 3, 20.0),  # delivered twice
+            (3, 1, 2, 9, None),  # to an unlisted user, with an empty value
+            (4, 3, 9, 1, 40.0),  # from an unlisted user
+            (5, None, 1, 1, 50.0),  # a self-share
+            (6, 777, 1, 3, 60.0),  # its parent is not in the log
+            (7, None, None, 2, 70.0),  # a discovery view
+            (8, 7, 2, 1, 80.0),  # whose child is no reshare
+        ],
+        "event_id long, parent_event_id long, sender_id long, receiver_id long, watch_seconds double",
+    )
+    arms = [(1, "control"), (1, "control"), (2, "treatment"), (3, "holdout"), (4, "treatment")]
+    assignments = spark.createDataFrame([*arms, (5, "control"), (5, "holdout")], "user_id long, arm string")
+    log = open_log(spark, CONFIG, Window(), events)
+    roster = enrol(read_assignments(spark, CONFIG, assignments), log, CONFIG, CONFIG.experiment(None), None)
+    wanted = spark.createDataFrame(
+        [
+            (1, 0, 1, 1, 2, 10.0, 60.0),
+            (2, 1, 1, 2, 1, 80.0, 20.0),
+            (4, 1, 0, 0, 0, 0.0, 0.0),
+            (5, -2, 0, 0, 0, 0.0, 0.0),
+        ],
+        "user_id long, arm int, y_d long, y_s long, w_s long, o_d_0 double, o_s_0 double",
+    )
+    with counted(log, CONFIG, Window(), events) as views:
+        found = per_user(views.frame, WHOLE, [], roster, 18)
+        assert_df_equality(found, wanted, ignore_row_order=True, ignore_nullable=True)
+        assert views.counts(Window()).dropped == {"duplicate": 1, "self_share": 1, "no_sender": 1, "invalid": 0}
+
+
+def test_every_view_sent_is_a_view_received(spark):
+    events, _ = random_log()
+    with counted(open_log(spark, CONFIG, Window(), events), CONFIG, Window()) as views:
+        table = everyone(views.frame, WHOLE, 2 * len(events))
+        assert table.agg(F.sum("y_d") + F.sum("y_s"), F.sum("w_s")).collect()[0] == (len(events), len(events))
+
+
+@pytest.mark.parametrize("kind", ["long", "string"])
+def test_the_filter_keeps_every_member_and_few_others(spark, kind):
+    rows = spark.range(-50_000, 50_000).select(
+        F.col("id").cast(kind).alias("user_id"), (F.col("id") % 10 == 0).alias("member")
+    )
+    kept = dict(may_belong(rows, rows.where("member"), 10_000).groupBy("member").count().collect())
+    assert kept[True] == 10_000
+    assert kept[False] < 9_000

@@ -1,0 +1,130 @@
+"""Small logs, and the estimator written a second time in plain pandas."""
+
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+START = pd.Timestamp("2026-10-25", tz="UTC")
+
+
+def random_log(seed=0, users=300, roots=1500, days=4, arms=("control", "treatment", "holdout")):
+    """Events and assignments. Some users share much more than others, and treated users more still."""
+    rng = np.random.default_rng(seed)
+    arm = rng.choice(arms, users)
+    keen = rng.gamma(2, size=users) * np.where(arm == "treatment", 1.3, 1)
+    senders = rng.choice(users, roots, p=keen / keen.sum())
+    queue = [(None, sender, rng.integers(40), rng.uniform(0, 24 * days)) for sender in senders]
+    rows = []
+    while queue:
+        parent, sender, content, hours = queue.pop()
+        receiver = (sender + rng.integers(1, users)) % users
+        rows.append((1000 + len(rows), parent, sender + 1, receiver + 1, content, hours, round(rng.exponential(30), 1)))
+        queue += [(rows[-1][0], receiver, content, hours + rng.exponential(1)) for _ in range(rng.poisson(0.3))]
+    columns = ["event_id", "parent_event_id", "sender_id", "receiver_id", "content_id", "event_time", "watch_seconds"]
+    events = pd.DataFrame(rows, columns=columns).astype({"parent_event_id": "Int64"})
+    events["event_time"] = (START + pd.to_timedelta(events.event_time, unit="h")).dt.floor("s").dt.as_unit("us")
+    country = rng.choice(["de", "fr"], users)
+    return events, pd.DataFrame({"user_id": np.arange(1, users + 1), "arm": arm, "country": country})
+
+
+def vectors(events, assignments):
+    """One row per listed user: arm, y_d, y_s, w_s, o_d, o_s and y_fo."""
+    reshare = events.parent_event_id.notna()
+    direct, again = events[~reshare].groupby("sender_id"), events[reshare].groupby("sender_id")
+    grandparent = events.parent_event_id.map(events.set_index("event_id").sender_id).dropna().astype("int64")
+    columns = {
+        "y_d": direct.size(),
+        "y_s": again.size(),
+        "w_s": events.groupby("receiver_id").size(),
+        "o_d": direct.watch_seconds.sum(),
+        "o_s": again.watch_seconds.sum(),
+        "y_fo": grandparent.value_counts(),
+    }
+    table = assignments.set_index("user_id")
+    return table.join(pd.DataFrame(columns)).fillna(dict.fromkeys(columns, 0))
+
+
+def impact(mean):
+    return mean[0] / (1 - mean[1] / mean[2])
+
+
+def valued_impact(mean):
+    return mean[3] + mean[4] * mean[0] / (mean[2] - mean[1])
+
+
+def gradient(function, at):
+    """By the complex step, which is exact to rounding."""
+    return np.array([function(at + 1e-30j * step).imag / 1e-30 for step in np.eye(len(at))])
+
+
+def expected(table, function=impact, columns=("y_d", "y_s", "w_s"), arm="treatment"):
+    """The effect and its standard error."""
+    levels, variance = [], 0
+    for name in ("control", arm):
+        rows = table.loc[table.arm == name, list(columns)].to_numpy(float)
+        levels.append(function(rows.mean(axis=0)))
+        variance += np.var(rows @ gradient(function, rows.mean(axis=0)), ddof=1) / len(rows)
+    return pytest.approx((levels[1] - levels[0], math.sqrt(variance)), rel=1e-9)
+
+
+def row(document, metric="share_views", estimator="flywheel", arm="treatment", segment=None):
+    key = {"metric": metric, "estimator": estimator, "arm": arm, "segment": segment}
+    (found,) = [one for one in document["results"] if key.items() <= one.items()]
+    return found
+
+
+def estimate(document, *args, **keys):
+    found = row(document, *args, **keys)
+    return found["effect"], found["se"]
+
+
+def check(document, name):
+    (found,) = [one for one in document["checks"] if one["name"] == name]
+    return found
+
+
+def assert_same(found, wanted, where="document"):
+    """Equal in structure and text, and in numbers up to the order of floating-point sums."""
+    if isinstance(wanted, dict):
+        assert list(found) == list(wanted), where
+        for key in wanted:
+            assert_same(found[key], wanted[key], f"{where}.{key}")
+    elif isinstance(wanted, list):
+        assert len(found) == len(wanted), where
+        for at, (one, other) in enumerate(zip(found, wanted, strict=True)):
+            assert_same(one, other, f"{where}[{at}]")
+    else:
+        assert found == (pytest.approx(wanted, rel=1e-8, abs=1e-12) if isinstance(wanted, float) else wanted), where
+
+
+def numbers(document):
+    return {key: document[key] for key in ("start", "end", "events", "arms", "results", "checks")}
+
+
+def read_json(path):
+    def refuse(word):
+        raise AssertionError(f"{word} is not strict JSON")
+
+    return json.loads(path.read_text(), parse_constant=refuse)
+
+
+def write_partitions(events, folder, days=None, name="part"):
+    """The events under dt=DAY folders: by `days`, or by their own day in UTC."""
+    days = events.event_time.dt.strftime("%Y-%m-%d") if days is None else days
+    for day, part in events.groupby(days):
+        (folder / f"dt={day}").mkdir(parents=True, exist_ok=True)
+        part.to_parquet(folder / f"dt={day}" / f"{name}.parquet", index=False)
+
+
+def write_project(folder, events, assignments, experiment="", settings=""):
+    """Both tables and a configuration in a folder. Returns the configuration's path."""
+    write_partitions(events, folder / "events")
+    assignments.to_parquet(folder / "assignments.parquet", index=False)
+    (folder / "flywheel.toml").write_text(
+        f'{settings}\n[events]\npath = "events"\ndate_column = "dt"\n[assignments]\npath = "assignments.parquet"\n'
+        f'[[experiments]]\nid = "test"\n{experiment}\n'
+    )
+    return str(folder / "flywheel.toml")

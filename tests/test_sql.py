@@ -1,0 +1,59 @@
+import re
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import flywheel_spark
+from flywheel_spark.queries import query
+from flywheel_spark.report.files import SCHEMA
+from tests.support import assert_same, random_log, row
+
+
+def messy_log():
+    """Arms near the control, far from it, supercritical and alone, over a log with every kind of dropped row."""
+    events, assignments = random_log(users=600, arms=("control", "treatment", "viral", "quiet", "holdout"))
+    viral, quiet = (assignments.user_id[assignments.arm == arm] for arm in ("viral", "quiet"))
+    events.loc[events.sender_id.isin(viral), "parent_event_id"] = 5
+    events = events[~events.sender_id.isin(quiet) | (events.event_id % 9 == 0)]
+    events = events.astype({"sender_id": "Int64"}).reset_index(drop=True)
+    events.loc[:80, "sender_id"] = None
+    events.loc[81:90, "sender_id"] = events.receiver_id
+    events = pd.concat([events, events[60:130], events[200:220].assign(receiver_id=1)])
+    extra = pd.DataFrame({"user_id": [1, 2, 3, 700], "arm": [" Control", "treatment", "holdout", "alone"]})
+    return events, pd.concat([assignments[["user_id", "arm"]], extra])
+
+
+def test_the_query_on_spark_sql_and_on_duckdb_agrees_with_the_dataframe_path(spark, tmp_path):
+    database = duckdb.connect()
+    for name, table in zip(("events", "assignments"), messy_log(), strict=True):
+        pq.write_table(pa.Table.from_pandas(table, preserve_index=False), tmp_path / name)
+        spark.read.parquet(str(tmp_path / name)).createOrReplaceTempView(name)
+        database.read_parquet(str(tmp_path / name)).create_view(name)
+    document = flywheel_spark.analyze(spark.table("events"), spark.table("assignments")).to_dict()
+    on_spark = [one.asDict() for one in spark.sql(query("estimate")).collect()]
+    on_duckdb = [dict(zip(on_spark[0], one, strict=True)) for one in database.sql(query("estimate")).fetchall()]
+    spark.catalog.dropTempView("events")
+    spark.catalog.dropTempView("assignments")
+    for found in (on_spark, on_duckdb):
+        assert [one["arm"] for one in found if one["effect"] is None] == ["alone", "viral"]
+        for one in found[1:3]:
+            wanted = row(document, arm=one["arm"])
+            assert_same(one, {name: wanted[name] for name in one})
+            assert one["p_value"] == pytest.approx(wanted["p_value"], rel=1e-9, abs=0)
+
+
+def test_the_table_definitions_run_on_both_and_match_the_result_file(spark):
+    database = duckdb.connect()
+    database.execute(query("tables"))
+    assert database.sql("SELECT * FROM results").arrow().schema == SCHEMA
+    assert database.sql(query("estimate")).fetchall() == []
+    spark.sql("CREATE DATABASE definitions")
+    try:
+        for statement in re.sub(r"--.*", "", query("tables")).split(";")[:-1]:
+            spark.sql(statement.replace("TABLE ", "TABLE definitions.") + " USING parquet")
+        assert spark.table("definitions.results").columns == SCHEMA.names
+    finally:
+        spark.sql("DROP DATABASE definitions CASCADE")

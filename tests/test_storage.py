@@ -1,0 +1,88 @@
+import io
+import os
+
+import pyarrow as pa
+import pytest
+from pyarrow import fs
+
+from flywheel_spark import InputError
+from flywheel_spark.storage import Folder
+
+
+class ObjectStore(fs.FSSpecHandler):
+    """A store without rename, whose objects appear whole when their upload ends."""
+
+    def __init__(self):
+        self.objects, self.uploads = {}, []
+
+    def get_type_name(self):
+        return "objects"
+
+    def create_dir(self, path, recursive):
+        pass
+
+    def get_file_info(self, paths):
+        return [fs.FileInfo(path, fs.FileType.File if path in self.objects else fs.FileType.NotFound) for path in paths]
+
+    def move(self, source, target):
+        raise AssertionError("an object store has no atomic rename")
+
+    def open_output_stream(self, path, metadata):
+        store = self
+
+        class Upload(io.BytesIO):
+            def close(self):
+                if not self.closed:
+                    store.objects[path] = self.getvalue()
+                    store.uploads.append(path)
+                super().close()
+
+        return pa.PythonFile(Upload(), mode="w")
+
+
+def test_an_object_store_gets_one_whole_upload_per_file_in_order():
+    store = ObjectStore()
+    Folder(fs.PyFileSystem(store), "bucket", "s3://bucket").write_folder("day", {"b": b"first", "a": b"last"})
+    assert store.uploads == ["bucket/day/b", "bucket/day/a"]
+    assert store.objects == {"bucket/day/b": b"first", "bucket/day/a": b"last"}
+
+
+def test_a_failed_write_leaves_the_earlier_files_and_no_others(tmp_path, monkeypatch):
+    folder = Folder.at(str(tmp_path))
+    folder.write({"a": b"old", "b": b"old"})
+    put = Folder._put
+
+    def full_disk(self, name, content):
+        put(self, name, content)
+        if content == b"second":
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(Folder, "_put", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        folder.write({"a": b"first", "b": b"second"})
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"old", "b": b"old"}
+
+
+def test_replacing_a_folder_keeps_files_that_are_not_ours(tmp_path):
+    folder = Folder.at(str(tmp_path))
+    folder.write_folder("day", {"a": b"old"})
+    (tmp_path / "day" / "notes").write_text("mine")
+    folder.write_folder("day", {"a": b"new"})
+    assert {path.name: path.read_text() for path in (tmp_path / "day").iterdir()} == {"a": "new", "notes": "mine"}
+
+
+def test_only_old_leftovers_are_removed(tmp_path):
+    for name in (".staged-old", ".staged-new", "old"):
+        (tmp_path / name).touch()
+        if "old" in name:
+            os.utime(tmp_path / name, (1000, 1000))
+    Folder.at(str(tmp_path)).remove_leftovers()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".staged-new", "old"]
+
+
+def test_places_that_cannot_be_written_are_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="not a writable folder"):
+        Folder.at(str(tmp_path / "file" / "out")).require_writable()
+    with pytest.raises(InputError, match="Cannot open"):
+        Folder.at("nothing://out")
