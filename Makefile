@@ -8,7 +8,7 @@ demo: .venv/$(READY)
 	.venv/bin/flywheel demo
 
 test: .venv/$(READY)
-	.venv/bin/python -m pytest -q
+	.venv/bin/python -m pytest -q --durations=10
 
 lint: .venv/$(READY)
 	.venv/bin/ruff check
@@ -22,7 +22,7 @@ test-sail: .venv-sail/$(READY)
 	FLYWHEEL_TEST_ENGINE=sail .venv-sail/bin/python -m pytest -q -p no:cacheprovider -m core
 
 test-cluster: dist
-	.venv/bin/python -m pytest -q -p no:cacheprovider -m cluster
+	.venv/bin/python -m pytest -q -p no:cacheprovider -m cluster --durations=10
 
 # A wheel is a zip archive with the package at its root, which is what --py-files takes.
 dist: .venv/$(READY)

@@ -14,6 +14,8 @@ def spark():
     session = engine.session(ENGINE, brief=True)
     if ENGINE == "spark":
         session.conf.set("spark.sql.shuffle.partitions", "2")
+        # Compiling takes longer than these tests' queries. The cluster tests run compiled code.
+        session.conf.set("spark.sql.codegen.factoryMode", "NO_CODEGEN")
         session.conf.set("spark.sql.session.timeZone", "Pacific/Chatham")
     return session
 

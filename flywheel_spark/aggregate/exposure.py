@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.per_user import same_ids
 from flywheel_spark.aggregate.roster import Roster, membership
-from flywheel_spark.aggregate.vectors import stacked
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.reactivation import Exposure
 
 

@@ -5,6 +5,7 @@ from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.rows import NO_SENDER, USED
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.users import FIRST_ORDER
 
 _MICROSECONDS_A_DAY = 86_400 * 10**6
@@ -17,7 +18,7 @@ def with_discovered_parents(views: DataFrame, history: DataFrame) -> DataFrame:
     # Views without a parent stay out of the join, where they would all meet in one partition.
     children = views.where("reshare").join(found, "parent_event_id", "left")
     resolved = children.withColumn("reshare", F.col("discovered").isNull()).drop("discovered")
-    return views.where(~F.col("reshare")).unionByName(resolved)
+    return stacked([views.where(~F.col("reshare")), resolved])
 
 
 def with_inferred_origins(views: DataFrame, history: DataFrame, lookback_days: int) -> DataFrame:
@@ -29,7 +30,7 @@ def with_inferred_origins(views: DataFrame, history: DataFrame, lookback_days: i
     past = Frame.partitionBy("sender_id", "content_id").orderBy("time", "received")
     latest = F.max("received").over(past.rowsBetween(Frame.unboundedPreceding, Frame.currentRow))
     reshare = F.coalesce(F.col("time") - latest <= lookback_days * _MICROSECONDS_A_DAY, F.lit(False))
-    timeline = views.unionByName(receipts, allowMissingColumns=True).withColumn("reshare", reshare)
+    timeline = stacked([views, receipts]).withColumn("reshare", reshare)
     return timeline.where(F.col("received").isNull()).drop("received")
 
 

@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 from flywheel_spark.aggregate.per_user import same_ids
 from flywheel_spark.aggregate.roster import Roster, membership
 from flywheel_spark.aggregate.users import SparkUsers
-from flywheel_spark.aggregate.vectors import in_windows, stacked, sums
+from flywheel_spark.aggregate.vectors import in_windows, sums
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.moments import COUNTS, Moments
 from flywheel_spark.window import Window
 
@@ -18,7 +19,7 @@ def moments_by_look(
 ) -> dict[int, dict[str, Moments]]:
     """For each day in `looks`, the arms' moments of COUNTS from the window's start to that day."""
     ends, spans = in_windows(views, {"": window})
-    rows = stacked([same_ids(stacked(ends).select("user_id", "role", "day"), roster.frame), roster.frame])
+    rows = stacked([same_ids(ends.select("user_id", "role", "day"), roster.frame), roster.frame])
     repeated = rows.withColumn("look", F.explode(F.array(*map(F.lit, looks))))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("look")))
     table = so_far.groupBy("look", "user_id").agg(membership(roster)[0], *sums(rows, spans))

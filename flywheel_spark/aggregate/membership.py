@@ -5,12 +5,10 @@ every member and a few others; the exact match comes after the shuffle.
 """
 
 import math
-from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.vectors import stacked
 from flywheel_spark.engine.kinds import is_sail
 
 _BITS_PER_USER = 6
@@ -18,13 +16,13 @@ _MOST_WORDS = 2**20
 _FEWEST_ROWS = 3_000_000
 
 
-def narrowed(parts: Sequence[DataFrame], members: DataFrame, users: int, expected_rows: int) -> DataFrame:
-    """The parts stacked, and filtered where that pays: the rows far outnumber the users, and these do not saturate the filter."""
+def narrowed(rows: DataFrame, members: DataFrame, users: int, expected_rows: int) -> DataFrame:
+    """The rows, filtered where that pays: they far outnumber the users, and these do not saturate the filter."""
     if expected_rows < max(_FEWEST_ROWS, 3 * users) or users > 32 * _MOST_WORDS:
-        return stacked(parts)
-    if is_sail(members.sparkSession):  # one process, where a join moves nothing; it fails to plan one over a union
-        return stacked([part.join(members, "user_id", "left_semi") for part in parts])
-    return may_belong(stacked(parts), members, users)
+        return rows
+    if is_sail(rows.sparkSession):  # one process, where a join moves nothing
+        return rows.join(members, "user_id", "left_semi")
+    return may_belong(rows, members, users)
 
 
 def may_belong(rows: DataFrame, members: DataFrame, users: int) -> DataFrame:

@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 from flywheel_spark.aggregate.membership import narrowed
 from flywheel_spark.aggregate.roster import HOLDOUT, Roster, membership
 from flywheel_spark.aggregate.sizing import by_key
-from flywheel_spark.aggregate.vectors import in_windows, stacked, sums
+from flywheel_spark.aggregate.vectors import in_windows, sums
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.users import FIRST_ORDER
 from flywheel_spark.window import Window
 
@@ -25,10 +26,10 @@ def per_user(
     listed = roster.frame.drop("day")
     members = listed.where(F.col("arm") != HOLDOUT)
     # A holdout row matters only if the same user is also in an arm, so it is narrowed like the log.
-    others = [same_ids(part, listed) for part in (*ends, *totals)]
+    others = [same_ids(part, listed) for part in (ends, *totals)]
     if roster.holdout_rows:
         others.append(listed.where(F.col("arm") == HOLDOUT))
-    table = stacked([narrowed(others, roster.candidates, roster.rows, rows), members])
+    table = stacked([narrowed(stacked(others), roster.candidates, roster.rows, rows), members])
     credit = [F.sum(F.coalesce(FIRST_ORDER, F.lit(0))).alias(FIRST_ORDER)] if FIRST_ORDER in table.columns else []
     grouped = by_key(table, "user_id", rows + roster.rows).groupBy("user_id")
     return grouped.agg(*membership(roster), *sums(table, spans), *credit).where(F.col("arm") != HOLDOUT)
@@ -37,8 +38,7 @@ def per_user(
 def everyone(views: DataFrame, windows: Mapping[str, Window], rows: int) -> DataFrame:
     """The same table without assignments: every user of the log, in the arm with code 0."""
     ends, spans = in_windows(views, windows)
-    table = stacked(ends)
-    return by_key(table, "user_id", rows).groupBy("user_id").agg(*sums(table, spans)).withColumn("arm", F.lit(0))
+    return by_key(ends, "user_id", rows).groupBy("user_id").agg(*sums(ends, spans)).withColumn("arm", F.lit(0))
 
 
 def same_ids(frame: DataFrame, roster: DataFrame, *names: str) -> DataFrame:

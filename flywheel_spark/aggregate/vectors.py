@@ -1,13 +1,14 @@
 """Per-user vectors U = (y_d, y_s, w_s), and the outcomes beside them."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.rows import counts_in, value_names
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.stats.moments import COUNTS
 from flywheel_spark.stats.users import value_columns
@@ -21,14 +22,11 @@ def vector_columns(metrics: int) -> list[str]:
     return [*COUNTS, *(name for index in range(metrics) for name in value_columns(index))]
 
 
-def ends(views: DataFrame) -> list[DataFrame]:
-    """Tables with two rows per view between them, its sender's and its receiver's.
-
-    The columns are user_id, role, day, previous_day and the outcomes.
-    """
+def ends(views: DataFrame) -> DataFrame:
+    """Two rows per view, its sender's and its receiver's: user_id, role, day, previous_day and the outcomes."""
     if is_sail(views.sparkSession):  # where an explode costs more than a second scan
-        return [_end(views, F.lit(True)), _end(views, F.lit(False))]
-    return [_end(views.withColumn("sends", F.explode(F.array(F.lit(True), F.lit(False)))), F.col("sends"))]
+        return stacked(_end(views, F.lit(sends)) for sends in (True, False))
+    return _end(views.withColumn("sends", F.explode(F.array(F.lit(True), F.lit(False)))), F.col("sends"))
 
 
 def _end(views: DataFrame, sends: Column) -> DataFrame:
@@ -40,11 +38,6 @@ def _end(views: DataFrame, sends: Column) -> DataFrame:
         "previous_day",
         *(F.when(sends, F.col(name)).alias(name) for name in value_names(views)),
     )
-
-
-def stacked(parts: Sequence[DataFrame]) -> DataFrame:
-    """Tables with a user_id and different other columns, one under the other."""
-    return reduce(lambda top, bottom: top.unionByName(bottom, allowMissingColumns=True), parts)
 
 
 def sums(rows: DataFrame, spans: Mapping[str, Column]) -> list[Column]:
@@ -66,12 +59,12 @@ def sums(rows: DataFrame, spans: Mapping[str, Column]) -> list[Column]:
     ]
 
 
-def in_spans(views: DataFrame, conditions: Mapping[str, Column]) -> tuple[list[DataFrame], Mapping[str, Column]]:
+def in_spans(views: DataFrame, conditions: Mapping[str, Column]) -> tuple[DataFrame, Mapping[str, Column]]:
     """The `ends` of the views that meet any of these conditions, and the conditions to give to `sums`."""
     rows = ends(views.where(reduce(operator.or_, conditions.values())))
     # With one span every row counts, and the days need not be shuffled.
     return rows, conditions if len(conditions) > 1 else dict.fromkeys(conditions, F.lit(True))
 
 
-def in_windows(views: DataFrame, windows: Mapping[str, Window]) -> tuple[list[DataFrame], Mapping[str, Column]]:
+def in_windows(views: DataFrame, windows: Mapping[str, Window]) -> tuple[DataFrame, Mapping[str, Column]]:
     return in_spans(views, {prefix: counts_in(window) for prefix, window in windows.items()})

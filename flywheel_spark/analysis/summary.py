@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 
 from flywheel_spark.aggregate.users import SparkUsers, exact_histograms, from_histograms
-from flywheel_spark.engine import reused
+from flywheel_spark.engine.frames import reused
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.stats.moments import COUNTS, Moments
 from flywheel_spark.stats.users import Users

@@ -14,7 +14,7 @@ from flywheel_spark.aggregate.rows import INVALID, NO_SENDER, USED, with_fate, w
 from flywheel_spark.aggregate.sizing import broadcast_if_small
 from flywheel_spark.aggregate.tally import Counts, Tally, count, tally, tally_repeats
 from flywheel_spark.config import Config
-from flywheel_spark.engine import reused
+from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import EmptyTable, EventLog, explain_failure, read_events
 from flywheel_spark.window import Window
@@ -137,10 +137,10 @@ def _readable(events: DataFrame, days: Window) -> DataFrame:
 
 def _deduplicated(views: Views, days: Window, earlier: DataFrame | None, caches: ExitStack) -> Views:
     events = views.frame.drop("previous_day")
-    together = events if earlier is None else events.unionByName(earlier.select(events.columns))
+    together = events if earlier is None else stacked([events, earlier.select(events.columns)])
     # Ids of unreadable rows may be among these and do no harm; leaving them in spares reading the other columns.
     every_id = views.events.where(within(days)).select("event_id")
-    every_id = every_id if earlier is None else every_id.unionByName(earlier.select("event_id"))
+    every_id = every_id if earlier is None else stacked([every_id, earlier.select("event_id")])
     repeated = caches.enter_context(reused(duplicates.repeated_ids(every_id, views.counts(days).read)))
     ids = repeated.count()
     if ids == 0:
@@ -148,5 +148,5 @@ def _deduplicated(views: Views, days: Window, earlier: DataFrame | None, caches:
     repeated = broadcast_if_small(repeated, ids)
     copies = caches.enter_context(reused(duplicates.ordered_copies(together, repeated)))
     own = copies.where(within(days))
-    frame = duplicates.without_copies(events.join(repeated, "event_id", "left_anti")).unionByName(own)
+    frame = stacked([duplicates.without_copies(events.join(repeated, "event_id", "left_anti")), own])
     return replace(views, frame=frame, tallies=views.tallies + tally_repeats(own), copies=copies)

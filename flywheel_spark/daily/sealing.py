@@ -11,12 +11,13 @@ from flywheel_spark.aggregate.lags import lag_sample, stride
 from flywheel_spark.aggregate.rows import counts_in, value_names, within
 from flywheel_spark.aggregate.sizing import by_key
 from flywheel_spark.aggregate.tally import count, on_days
-from flywheel_spark.aggregate.vectors import in_spans, stacked, sums, vector_columns
+from flywheel_spark.aggregate.vectors import in_spans, sums, vector_columns
 from flywheel_spark.analysis.experiment import Sealed, has_lags
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.views import Views
 from flywheel_spark.daily.reading import Reading
 from flywheel_spark.daily.state import Generation, Span
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
 from flywheel_spark.stats.moments import COUNTS
 from flywheel_spark.window import Window
@@ -73,8 +74,8 @@ def _totals(views: Views, reading: Reading, spans: Mapping[str, tuple[Window, Wi
     """One row per user with any count: user_id and a vector per span. Every user of the log is kept, since anyone
     may yet enrol. `spans` has each prefix's sealed days, and the window that they are part of."""
     new_days = {prefix: counts_in(days) & within(reading.unsealed(window)) for prefix, (days, window) in spans.items()}
-    parts, conditions = in_spans(views.frame, new_days)
-    rows = 2 * views.counts(reading.days.until(max(days.last or 0 for days, _ in spans.values()))).used
+    ends, conditions = in_spans(views.frame, new_days)
+    parts, rows = [ends], 2 * views.counts(reading.days.until(max(days.last or 0 for days, _ in spans.values()))).used
     resumed = {
         prefix: reading.resumed[window].prefix for prefix, (_, window) in spans.items() if window in reading.resumed
     }
@@ -101,7 +102,7 @@ def _sample(views: Views, reading: Reading, needed: Window) -> DataFrame:
             by_day[one.day] += one.rows
     fresh = lag_sample(views.events.where(within(reading.days)), {day: stride(rows) for day, rows in by_day.items()})
     kept = reading.earlier("lags")
-    return fresh if kept is None else fresh.unionByName(kept.where(within(needed)))
+    return fresh if kept is None else stacked([fresh, kept.where(within(needed))])
 
 
 def _verified(

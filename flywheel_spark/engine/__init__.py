@@ -3,13 +3,11 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from pyspark.errors import PySparkRuntimeError
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
-from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.engine.local import start_sail, start_spark
 
 
@@ -26,16 +24,3 @@ def session(engine: str = "spark", *, brief: bool = False) -> SparkSession:
             return SparkSession.builder.getOrCreate()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         return start_sail() if engine == "sail" else start_spark(brief)
-
-
-@contextmanager
-def reused(frame: DataFrame) -> Iterator[DataFrame]:
-    """The frame, computed once while in use. Where that is refused, as on serverless platforms, it is recomputed."""
-    kept = frame
-    with suppress(Exception):
-        kept = frame.localCheckpoint() if is_sail(frame.sparkSession) else frame.cache()
-    try:
-        yield kept
-    finally:
-        with suppress(Exception):
-            kept.unpersist()

@@ -17,9 +17,12 @@ from flywheel_spark.errors import InputError
 _LOOPBACK = "127.0.0.1"
 _GIB = 2**30
 
-_JAVA_OPTIONS = "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -Xlog:disable -XX:MetaspaceSize=256m"
+_JAVA_OPTIONS = (
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:MetaspaceSize=256m "
+    "-Xlog:disable"
+)
 _BRIEF = "-XX:TieredStopAtLevel=1"
-"""Java's optimising compiler costs more than it saves on small tables."""
+"""On small tables Java's optimising compiler costs more than it saves, and so does Spark's."""
 
 _SILENT_LOG = """status = off
 appender.none.type = Null
@@ -47,6 +50,7 @@ def start_spark(brief: bool) -> SparkSession:
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(4 * cores),
+        "spark.sql.codegen.wholeStage": str(not brief),
         "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to load
         "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri(),
         "spark.python.sql.dataFrameDebugging.enabled": "false",

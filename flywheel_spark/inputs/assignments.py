@@ -6,6 +6,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, name_key
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import remedies
 from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, Reader, is_whole
@@ -13,7 +14,7 @@ from flywheel_spark.inputs.failures import reading
 from flywheel_spark.inputs.request import Request
 from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.sql import NO_DAY, among, case, lit
-from flywheel_spark.inputs.table import Part, Table, stacked
+from flywheel_spark.inputs.table import Part, Table
 from flywheel_spark.inputs.times import TimeColumn
 
 _MOST_IDS = 10

@@ -7,6 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.config import EVENT_COLUMNS, Config, label_key, name_key
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import remedies
 from flywheel_spark.inputs.cells import Reader, is_whole
@@ -16,7 +17,7 @@ from flywheel_spark.inputs.partitions import Pruning, partition_day
 from flywheel_spark.inputs.request import Request
 from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
-from flywheel_spark.inputs.table import MALFORMED, Cell, Part, Table, stacked
+from flywheel_spark.inputs.table import MALFORMED, Cell, Part, Table
 from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.window import Window
 

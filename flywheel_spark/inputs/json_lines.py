@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import StringType, StructField
 
 from flywheel_spark.config import name_key
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.cells import SPACES
 from flywheel_spark.inputs.delimited import text_here
@@ -19,7 +20,7 @@ from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.frames import from_arrow
 from flywheel_spark.inputs.request import Request, by_folder, folder_cells
 from flywheel_spark.inputs.sql import Steps, lit, matches
-from flywheel_spark.inputs.table import MALFORMED, Cell, Fault, Part, stacked
+from flywheel_spark.inputs.table import MALFORMED, Cell, Fault, Part
 
 _MOST_KEYS = 10_000
 _SECOND_OBJECT = r'\}\s*\{\s*"[^,}\]]'

@@ -8,10 +8,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StringType, StructField, StructType
 
 from flywheel_spark.config import Source, name_key
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.engine.kinds import is_sail
 from flywheel_spark.inputs.files import File
 from flywheel_spark.inputs.sql import NO_TEXT, lit
-from flywheel_spark.inputs.table import Cell, stacked
+from flywheel_spark.inputs.table import Cell
 
 
 @dataclass(frozen=True)

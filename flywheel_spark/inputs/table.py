@@ -153,13 +153,6 @@ def part_of(frame: DataFrame, wanted: Collection[str], place: str) -> Part:
     return Part(frame.toDF(*(f"_{index}" for index in range(len(header)))), cells, header, place)
 
 
-def stacked(frames: Iterable[DataFrame]) -> DataFrame:
-    """The union, built by halves: Spark analyses each intermediate plan anew."""
-    listed = list(frames)
-    half = len(listed) // 2
-    return stacked(listed[:half]).union(stacked(listed[half:])) if half else listed[0]
-
-
 def unsupported(cell: Cell, meaning: str) -> InputError:
     kind = "timestamp" if cell.kind == "wall" else cell.kind
     return InputError(

@@ -7,11 +7,12 @@ from functools import cached_property
 
 from pyspark.sql import functions as F
 
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs import time_formats as formats
 from flywheel_spark.inputs.cells import SPACES, Reader
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, Steps, case, floor_div, lit, matches, replaced
-from flywheel_spark.inputs.table import Cell, Part, Table, stacked, unsupported
+from flywheel_spark.inputs.table import Cell, Part, Table, unsupported
 
 DAY = 86_400 * 10**6
 

@@ -11,12 +11,11 @@ from flywheel_spark.inputs import read_assignments
 from flywheel_spark.window import Window
 from tests.support import random_log
 
-pytestmark = pytest.mark.core
-
 CONFIG = Config(metrics={"watch_time": {"column": "watch_seconds"}})
 WHOLE = {"": Window()}
 
 
+@pytest.mark.core
 def test_vectors_worked_by_hand(spark):
     events = spark.createDataFrame(
         [
@@ -51,6 +50,7 @@ def test_vectors_worked_by_hand(spark):
         assert views.counts(Window()).dropped == {"duplicate": 1, "self_share": 1, "no_sender": 1, "invalid": 0}
 
 
+@pytest.mark.core
 def test_every_view_sent_is_a_view_received(spark):
     events, _ = random_log()
     with counted(open_log(spark, CONFIG, Window(), events), CONFIG, Window()) as views:

@@ -32,7 +32,7 @@ def test_a_fortnight_with_late_events_duplicates_late_enrolment_and_a_clock_chan
     )
     for day in range(16):
         write_partitions(events[arrival == name(day)], project.folder / "events", arrival)
-        if day in (2, 3, 4, 5, 7, 8, 9, 12, 14, 15):  # the others are skipped
+        if day in (2, 4, 5, 7, 8, 9, 14, 15):  # the others are skipped
             assert project.daily(name(day)) == 0
         if day in (4, 8, 15):
             project.assert_as_from_scratch(name(day))

@@ -71,7 +71,7 @@ def test_folder_names_are_distinct_visible_single_segments():
 
 
 def test_two_runs_at_once_do_no_harm(spark, project, monkeypatch):
-    monkeypatch.setattr("flywheel_spark.engine.session", lambda _: spark)
+    monkeypatch.setattr("flywheel_spark.engine.session", lambda *_, **__: spark)
     write_project(project.folder, *random_log(days=6), "start = 2026-10-25")
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(project.daily, ["2026-10-29"] * 2)) == [0, 0]

@@ -1,0 +1,32 @@
+"""Operations on DataFrames that hold on every kind of session."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from pyspark.sql import DataFrame
+
+from flywheel_spark.engine.kinds import is_sail
+
+
+def stacked(frames: Iterable[DataFrame]) -> DataFrame:
+    """The union by name, with nulls for missing columns. It is built by halves: Spark analyses each step anew."""
+    listed = list(frames)
+    half = len(listed) // 2
+    if not half:
+        return listed[0]
+    union = stacked(listed[:half]).unionByName(stacked(listed[half:]), allowMissingColumns=True)
+    # Without a name, Sail merges nested unions and loses their columns.
+    return union.alias("stacked") if is_sail(union.sparkSession) else union
+
+
+@contextmanager
+def reused(frame: DataFrame) -> Iterator[DataFrame]:
+    """The frame, computed once while in use. Where that is refused, as on serverless platforms, it is recomputed."""
+    kept = frame
+    with suppress(Exception):
+        kept = frame.localCheckpoint() if is_sail(frame.sparkSession) else frame.cache()
+    try:
+        yield kept
+    finally:
+        with suppress(Exception):
+            kept.unpersist()
