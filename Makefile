@@ -38,10 +38,10 @@ benchmark: .venv/$(READY) .venv-sail/$(READY)
 environments: .venv/$(READY) .venv-spark35/$(READY) .venv-sail/$(READY)
 
 .venv/$(READY): INSTALL = -e ".[jdk,test,dev]" -c constraints.txt
-.venv-spark35/$(READY): INSTALL = -e ".[jdk,test]" "pyspark==$(VERSION_35)" "pandas<3"
-.venv-sail/$(READY): INSTALL = -e ".[sail,test]"
+.venv-spark35/$(READY): INSTALL = --no-compile -e ".[jdk,test]" "pyspark==$(VERSION_35)" "pandas<3"
+.venv-sail/$(READY): INSTALL = --no-compile -e ".[sail,test]"
 
 %/$(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $*
-	$*/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(INSTALL)
+	$*/bin/python -m pip install --quiet --disable-pip-version-check $(INSTALL)
 	touch $@

@@ -1,20 +1,25 @@
 """`analyze` against the textbook job, DuckDB and a bare scan, and its scaling: python -m benchmarks.analyze"""
 
 import argparse
-import contextlib
-import io
 import json
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from benchmarks import contenders
-from benchmarks.commands import Run, effect, flywheel, ratio, require_agreement, timed, write_config
+from benchmarks.commands import (
+    Run,
+    effect,
+    flywheel,
+    in_process,
+    ratio,
+    require_agreement,
+    stopwatch,
+    timed,
+    write_config,
+)
 from benchmarks.logs import Log, assignments
-from flywheel_spark import cli
 
 Timing = tuple[float, list[float]]
 """Seconds, and the effect with its standard error."""
@@ -42,19 +47,13 @@ class Case:
 
 def in_session(name: str, case: Case) -> Timing:
     """One contender's work in this process's Spark session."""
-    with tempfile.TemporaryDirectory() as folder:
-        arguments, said = case.arguments(folder), io.StringIO()
-        began = time.perf_counter()
-        if name == "flywheel":
-            with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-                code = cli.main(arguments)
-            found = sys.exit(said.getvalue()) if code else effect(Path(folder, "results.json"))
-        else:
-            contender: Callable[[str, str, bool], list[float]] = getattr(contenders, name)
-            found = contender(str(case.tables()[0]), str(case.tables()[1]), case.dedupe)
-        seconds = time.perf_counter() - began
-    print(f"{seconds:7.1f} s  {name}: {case}", flush=True)
-    return seconds, found
+    if name == "flywheel":
+        with tempfile.TemporaryDirectory() as folder:
+            return in_process(f"{name}: {case}", case.arguments(folder)), effect(Path(folder, "results.json"))
+    events, users = map(str, case.tables())
+    with stopwatch(f"{name}: {case}") as seconds:
+        found = getattr(contenders, name)(events, users, case.dedupe)
+    return seconds[0], found
 
 
 def our_command(case: Case, engine: str = "spark", python: str = sys.executable) -> Timing:
@@ -113,10 +112,9 @@ def warm(half: Case, tenth: Case) -> None:
 
 def whole_commands(half: Case, tenth: Case, sail: str | None) -> None:
     print("Whole commands, start-up included.")
+    our_command(replace(tenth, dedupe=True))
     our_command(tenth)
     compare("the textbook job over ours", other_command("textbook", half), our_command(half))
-    deduplicated = replace(half, dedupe=True)
-    compare("ours on Spark over DuckDB", our_command(deduplicated), other_command("duckdb", deduplicated))
     for case in (replace(half, share=share, dedupe=dedupe) for share in (0.5, 0.02) for dedupe in (False, True)):
         if sail:
             compare("Sail over DuckDB", our_command(case, "sail", sail), other_command("duckdb", case), "at most 1.5")

@@ -1,14 +1,18 @@
-"""Timing whole commands, start-up included, each in a process of its own."""
+"""Running and timing commands."""
 
+import io
 import json
 import math
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
+
+from flywheel_spark import cli
 
 _FLYWHEEL = """
 import resource, sys
@@ -26,20 +30,33 @@ class Run:
     """Of standard output. For `flywheel`, the Python process's peak memory in KiB."""
 
 
+@contextmanager
+def stopwatch(label: str) -> Iterator[list[float]]:
+    """A list that holds the seconds taken, once the block has ended."""
+    seconds, began = list[float](), time.perf_counter()
+    yield seconds
+    seconds.append(time.perf_counter() - began)
+    print(f"{seconds[0]:7.1f} s  {label}", flush=True)
+
+
 def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | None = None) -> Run:
-    began = time.perf_counter()
-    done = subprocess.run(
-        [str(word) for word in command],
-        capture_output=True,
-        text=True,
-        env=os.environ | dict(variables or {}),
-        check=False,
-    )
-    seconds = time.perf_counter() - began
+    """A whole command, start-up included, in a process of its own."""
+    environment = os.environ | dict(variables or {})
+    with stopwatch(label) as seconds:
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment, check=False)
     if done.returncode:
         sys.exit(f"{label} failed:\n{done.stderr}")
-    print(f"{seconds:7.1f} s  {label}", flush=True)
-    return Run(seconds, done.stdout.splitlines()[-1])
+    return Run(seconds[0], done.stdout.splitlines()[-1])
+
+
+def in_process(label: str, arguments: Sequence[object]) -> float:
+    """The seconds that a `flywheel` command takes in this process's session."""
+    said = io.StringIO()
+    with stopwatch(label) as seconds, redirect_stdout(said), redirect_stderr(said):
+        code = cli.main(list(map(str, arguments)))
+    if code:
+        sys.exit(f"{label} failed:\n{said.getvalue()}")
+    return seconds[0]
 
 
 def flywheel(*arguments: object, python: str = sys.executable) -> list[object]:

@@ -1,4 +1,4 @@
-"""The daily job over four weeks, as a scheduler runs it: python -m benchmarks.daily"""
+"""The daily job over four weeks, in one Spark session: python -m benchmarks.daily"""
 
 import argparse
 import datetime as dt
@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks.commands import effect, flywheel, ratio, require_agreement, timed, write_config
+from benchmarks.commands import effect, in_process, ratio, require_agreement, write_config
 from benchmarks.logs import DAYS, START, Log, assignments, partition
 
 
@@ -26,8 +26,8 @@ class Schedule:
             if not (self.folder / "events" / name).exists():
                 (self.folder / "events" / name).mkdir(parents=True)
                 os.link(self.log / name / "part.parquet", self.folder / "events" / name / "part.parquet")
-        command = flywheel("daily", "--config", self.config, "--as-of", START + dt.timedelta(day - 1), *flags)
-        return timed(f"day {day}, {self.experiments} running{label}", command).seconds
+        arguments = ["daily", "--config", self.config, "--as-of", START + dt.timedelta(day - 1), *flags]
+        return in_process(f"day {day}, {self.experiments} running{label}", arguments)
 
     def ordinary(self, day: int) -> float:
         """The time of a run that follows the previous day's."""

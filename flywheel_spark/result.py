@@ -1,7 +1,9 @@
 """The result of one analysis."""
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -42,3 +44,16 @@ class Result:
         from flywheel_spark.report.terminal import result_text
 
         return result_text(self._document)
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. A number that is not finite, which strict JSON cannot hold, becomes None."""
+    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.isoformat() if isinstance(value, date) else value

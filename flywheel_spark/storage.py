@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import time
 import uuid
 from collections.abc import Mapping
@@ -9,7 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote, urlsplit
 
-from pyarrow import ArrowException, fs
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
 
 from flywheel_spark.errors import InputError, quoted
 
@@ -34,12 +37,12 @@ class Folder:
     @classmethod
     def at(cls, uri: str) -> "Folder":
         scheme = urlsplit(uri).scheme
-        if scheme == "file" or "://" not in uri:
+        if scheme == "file" or not re.match(r"[A-Za-z][\w+.-]+:/", uri):
             path = os.path.abspath(unquote(urlsplit(uri).path) if scheme == "file" else os.path.expanduser(uri))
             return cls(fs.LocalFileSystem(), path, f"file://{path}")
         try:
             files, path = fs.FileSystem.from_uri(_ARROW_SCHEMES.get(scheme, scheme) + uri[len(scheme) :])
-        except (ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError) as error:
             raise InputError(
                 f"Cannot open the folder {quoted([uri])}: {error}. Use a local, s3, gs, abfs or hdfs folder."
             ) from None
@@ -50,6 +53,10 @@ class Folder:
 
     def __str__(self) -> str:
         return self.uri.removeprefix("file://")
+
+    @property
+    def local(self) -> bool:
+        return bool(self.files.type_name == "local")
 
     def entries(self) -> list[fs.FileInfo]:
         try:
@@ -69,9 +76,9 @@ class Folder:
     def require_writable(self) -> None:
         """Refuse a local folder that cannot be made or written, before any work is spent on its contents."""
         nearest = self.path
-        while self.files.type_name == "local" and not os.path.exists(nearest):
+        while self.local and not os.path.exists(nearest):
             nearest = os.path.dirname(nearest)
-        if self.files.type_name == "local" and not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
+        if self.local and not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
             raise InputError(f"Cannot write to {self}: {nearest} is not a writable folder. Choose another one.")
 
     def write(self, contents: Mapping[str, bytes]) -> None:
@@ -97,7 +104,7 @@ class Folder:
     def write_folder(self, name: str, contents: Mapping[str, bytes]) -> None:
         """Like `write` in a subfolder. Where the file system can, all the files change in one step."""
         target = self / name
-        if self.files.type_name == "local" and {entry.base_name for entry in target.entries()} <= set(contents):
+        if self.local and {entry.base_name for entry in target.entries()} <= set(contents):
             staged = STAGED + uuid.uuid4().hex
             try:
                 (self / staged).write(contents)
@@ -126,6 +133,12 @@ class Folder:
     def _put(self, name: str, content: bytes) -> None:
         with self.files.open_output_stream(f"{self.path}/{name}", compression=None) as stream:
             stream.write(content)
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="snappy")
+    return bytes(sink.getvalue())
 
 
 def abandoned(entry: fs.FileInfo) -> bool:

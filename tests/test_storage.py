@@ -84,5 +84,6 @@ def test_places_that_cannot_be_written_are_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="not a writable folder"):
         Folder.at(str(tmp_path / "file" / "out")).require_writable()
-    with pytest.raises(InputError, match="Cannot open"):
-        Folder.at("nothing://out")
+    for uri in ("nothing://out", "dbfs:/out"):
+        with pytest.raises(InputError, match="Cannot open"):
+            Folder.at(uri)

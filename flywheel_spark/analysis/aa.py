@@ -6,13 +6,14 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark.aggregate.per_user import everyone, per_user
 from flywheel_spark.analysis import checks
-from flywheel_spark.analysis.document import dates, finite
+from flywheel_spark.analysis.document import dates
 from flywheel_spark.analysis.enrolment import enrol
 from flywheel_spark.analysis.summary import summarised
 from flywheel_spark.analysis.task import MAIN, Task
 from flywheel_spark.analysis.views import counted, explained, open_log, require_sound, require_views
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs import read_assignments
+from flywheel_spark.result import plain
 from flywheel_spark.stats.aa import Calibration
 from flywheel_spark.stats.results import SHARE_VIEWS, Design
 
@@ -48,7 +49,7 @@ def run(spark: SparkSession, task: Task, replicates: int, seed: int) -> dict[str
             "views as they receive (q >= 1). Use a longer window, and check the origins."
         )
     outcomes = {metric: _outcome(metric, one) for metric, one in found.items()}
-    return finite(
+    return plain(
         {"schema_version": SCHEMA_VERSION, "experiment": task.experiment.id, **dates(window), "metric": SHARE_VIEWS}
         | {"users": users, "population": _CONTROL if roster else _WHOLE_LOG, "seed": seed, "alpha": config.alpha}
         | outcomes.pop(SHARE_VIEWS)

@@ -1,6 +1,5 @@
 """The content of results.json."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -11,7 +10,7 @@ from flywheel_spark.analysis.checks import Check
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.views import Views
 from flywheel_spark.config import Source, label_key
-from flywheel_spark.result import SCHEMA_VERSION
+from flywheel_spark.result import SCHEMA_VERSION, plain
 from flywheel_spark.stats.moments import COUNTS, Moments
 from flywheel_spark.stats.results import Row
 from flywheel_spark.stats.statistics import subcritical
@@ -40,23 +39,12 @@ def result_document(
             "inference": "sequential" if task.as_of else "fixed",
         },
     }
-    return finite(document)
+    return plain(document)
 
 
 def dates(window: Window) -> dict[str, str | None]:
     days = {"start": window.first, "end": window.last}
     return {name: None if day is None else day_date(day).isoformat() for name, day in days.items()}
-
-
-def finite(value: Any) -> Any:
-    """The value in plain Python types, with None for every number that strict JSON cannot hold."""
-    if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [finite(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value
 
 
 def _arm(moments: Moments, is_control: bool) -> dict[str, Any]:

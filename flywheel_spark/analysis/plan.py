@@ -13,10 +13,11 @@ from flywheel_spark.aggregate.per_user import everyone
 from flywheel_spark.aggregate.rows import USED
 from flywheel_spark.aggregate.tally import missing_days
 from flywheel_spark.aggregate.users import SparkUsers
-from flywheel_spark.analysis.document import dates, finite
+from flywheel_spark.analysis.document import dates
 from flywheel_spark.analysis.views import Views, counted, explained, open_log, require_sound, require_views
 from flywheel_spark.config import Config
 from flywheel_spark.errors import InputError
+from flywheel_spark.result import plain
 from flywheel_spark.stats.moments import Moments
 from flywheel_spark.stats.power import detectable_effect
 from flywheel_spark.stats.results import Design
@@ -67,7 +68,7 @@ def run(spark: SparkSession, config: Config, request: Request) -> dict[str, Any]
     notes = [_ASSUMPTIONS] + [
         f"The log has no rows for {len(missing)} of these days, which overstates the effect needed."
     ] * bool(missing)
-    return finite(
+    return plain(
         {"schema_version": SCHEMA_VERSION, **dates(longest), "alpha": config.alpha, "power": request.power}
         | {"population": population, "notes": notes, "rows": list(_rows(history, design, request, lengths, held))}
     )

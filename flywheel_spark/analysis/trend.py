@@ -38,7 +38,7 @@ def points(day: str, rows: list[Mapping[str, Any]]) -> list[dict[str, Any]]:
     bounds = ("ci_low", "ci_high", "relative_ci_low", "relative_ci_high")
     return [
         {"day": day}
-        | {name: row[name] for name in ("arm", "estimator", "effect", "relative")}
+        | {name: row[name] for name in ("arm", "effect", "relative")}
         | {name: row[f"sequential_{name}"] for name in bounds}
         for row in rows
         if row["metric"] == SHARE_VIEWS and row["headline"] and not row["segment"]

@@ -9,10 +9,10 @@ from typing import Any
 from urllib.parse import quote
 
 from flywheel_spark.analysis.trend import points
-from flywheel_spark.report.files import parquet_bytes, result_files, results_table
+from flywheel_spark.report.files import result_files, results_table
 from flywheel_spark.report.html import index_page
 from flywheel_spark.result import SCHEMA_VERSION
-from flywheel_spark.storage import Folder
+from flywheel_spark.storage import Folder, parquet_bytes
 
 _INDEX, _HISTORY = "index.html", "history.parquet"
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")

@@ -21,6 +21,7 @@ from pyspark.sql.types import StructType
 
 from flywheel_spark.aggregate.tally import Tally
 from flywheel_spark.config import Config
+from flywheel_spark.inputs.files import File
 from flywheel_spark.storage import LONGEST_RUN_SECONDS, Folder
 from flywheel_spark.window import Window
 
@@ -74,8 +75,10 @@ class Generation:
         if name not in self.tables:
             return None
         schema = StructType.fromJson(json.loads(self.tables[name].spark_schema))
-        folder = re.sub(r"([*?\[\]{}\\])", r"\\\1", (self.folder / name).uri)
-        paths = [f"{folder}/{file}" for file in self.tables[name].files]
+        folder = self.folder / name
+        paths = [
+            File(f"{folder}/{file}", size, folder.local).uri(spark) for file, size in self.tables[name].files.items()
+        ]
         return spark.read.schema(schema).parquet(*paths) if paths else spark.createDataFrame([], schema)
 
     def intact(self) -> bool:
@@ -162,8 +165,9 @@ class State:
             latest.setdefault(manifest.as_of, name)
         for name in set(names) - keep - set(list(latest.values())[:_DAYS_KEPT]):
             if not self._written_later(name):
-                (self.folder / name).remove(_MANIFEST)
-                self.folder.remove(name)
+                with suppress(OSError):  # another run may be removing it too
+                    (self.folder / name).remove(_MANIFEST)
+                    self.folder.remove(name)
 
     def _written_later(self, name: str) -> bool:
         """Whether a later release, with a newer format, wrote this generation."""

@@ -1,16 +1,16 @@
 """A result as the bytes of its three files. The same document always gives the same bytes."""
 
 import json
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from flywheel_spark.report.html import report_page
 from flywheel_spark.report.reading import Document
+from flywheel_spark.result import plain
+from flywheel_spark.storage import parquet_bytes
 
 _ESTIMATE = ("control", "treatment", "effect", "se", "ci_low", "ci_high", "p_value")
 _RELATIVE = ("relative", "relative_ci_low", "relative_ci_high")
@@ -43,35 +43,16 @@ def result_files(document: Document, trend: Sequence[Document] = ()) -> dict[str
 
 def json_bytes(document: Document) -> bytes:
     """Strict JSON: a number that is not finite becomes null."""
-    return (json.dumps(_plain(document), indent=2, allow_nan=False) + "\n").encode()
+    return (json.dumps(plain(document), indent=2, allow_nan=False) + "\n").encode()
 
 
 def results_table(documents: Iterable[Document]) -> pa.Table:
     """One row per document, metric, estimator, arm and segment."""
-    rows = [_plain(row) | _identity(document) for document in documents for row in document.get("results", ())]
+    rows = [plain(row) | _identity(document) for document in documents for row in document.get("results", ())]
     return pa.Table.from_pylist(rows, schema=SCHEMA)
-
-
-def parquet_bytes(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="snappy")
-    return bytes(sink.getvalue())
 
 
 def _identity(document: Document) -> dict[str, Any]:
     start, end = (date.fromisoformat(str(day)) if (day := document.get(key)) else None for key in ("start", "end"))
     version, experiment = document.get("schema_version"), document.get("experiment")
     return {"schema_version": version, "experiment": experiment, "date": end, "start": start}
-
-
-def _plain(value: Any) -> Any:
-    """The value in JSON's own types."""
-    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value.isoformat() if isinstance(value, date) else value

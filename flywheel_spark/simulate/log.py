@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from flywheel_spark.simulate import tables
 from flywheel_spark.simulate.cascades import assign, spread
@@ -17,7 +16,7 @@ from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.seeds import stream
 from flywheel_spark.simulate.truth import late_share
 from flywheel_spark.simulate.world import World, build_world
-from flywheel_spark.storage import Folder
+from flywheel_spark.storage import Folder, parquet_bytes
 
 SCHEMA_VERSION = 1
 
@@ -56,8 +55,8 @@ def write_log(scenario: Scenario, seed: int, out: str) -> dict[str, Any]:
     views = spread(world, arms, rng)
     days = tables.daily_events(world, views, ids, rng)
     truth = _truth(world, seed) | {"users": len(ids), "events": len(views.time)}
-    contents = {f"events/dt={day}/{PART}": _parquet(table) for day, table in days.items()}
-    contents[f"assignments/{PART}"] = _parquet(tables.assignments(world, arms, views, ids))
+    contents = {f"events/dt={day}/{PART}": parquet_bytes(table) for day, table in days.items()}
+    contents[f"assignments/{PART}"] = parquet_bytes(tables.assignments(world, arms, views, ids))
     contents["flywheel.toml"] = _config(scenario, max(days)).encode()
     contents["truth.json"] = (json.dumps(truth, indent=2, allow_nan=False) + "\n").encode()
     replace_log(folder, contents)
@@ -85,9 +84,3 @@ def _truth(world: World, seed: int) -> dict[str, Any]:
 
 def _config(scenario: Scenario, end: dt.date) -> str:
     return _CONFIG.format(heading=CONFIG_HEADING, scenario=scenario, end=end, control=1 - scenario.split)
-
-
-def _parquet(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink)
-    return bytes(sink.getvalue())

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from flywheel_spark.report.files import SCHEMA, json_bytes, parquet_bytes, result_files, results_table
+from flywheel_spark.report.files import SCHEMA, json_bytes, result_files, results_table
 from flywheel_spark.stats.results import Row
+from flywheel_spark.storage import parquet_bytes
 
 
 def test_json_is_strict():

@@ -7,7 +7,7 @@ from flywheel_spark.aggregate.tally import Counts
 from flywheel_spark.analysis.checks.check import FAIL, OK, WARN, Check
 from flywheel_spark.window import Window, day_date
 
-_MANY_UNSEEN = 0.1
+_MANY_UNSEEN = 0.05
 _FEWEST_PAIRS = 20
 
 
@@ -24,7 +24,7 @@ def young_window(lags: Lags | None) -> Check:
         "young_window",
         WARN,
         f"{found} That pulls q and the multiplier down, unless as many come in from before its start.",
-        "Let the experiment run until the window is at least ten times as long as that lag.",
+        "Let the experiment run until the window is at least 25 times as long as that lag.",
     )
 
 
