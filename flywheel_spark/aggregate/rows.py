@@ -10,7 +10,7 @@ USED, SELF_SHARE, NO_SENDER, INVALID, REFUSED = range(5)
 
 
 def with_fate(events: DataFrame) -> DataFrame:
-    """The events with a `fate` column. A row whose time cannot be read takes its partition's day, if it has one."""
+    """The events with a `fate` column."""
     sender, receiver = F.col("sender_id"), F.col("receiver_id")
     fate = (
         F.when(F.col("refusal"), REFUSED)
@@ -19,7 +19,7 @@ def with_fate(events: DataFrame) -> DataFrame:
         .when(sender == receiver, SELF_SHARE)
         .otherwise(USED)
     )
-    return events.withColumns({"fate": fate, "day": F.coalesce("day", "partition")})
+    return events.withColumn("fate", fate)
 
 
 def within(window: Window, day: str = "day") -> Column:

@@ -23,7 +23,7 @@ class Tally(NamedTuple):
     """A number of rows that are alike. Tallies of different days add up, so a daily run keeps the earlier ones."""
 
     day: int | None
-    """None when the time cannot be read; such rows belong to every window."""
+    """The partition's day when the time cannot be read. Without either it is None, and in every window."""
     partition: int | None
     fate: int
     problem: str | None
@@ -77,7 +77,9 @@ def tally(events: DataFrame, days: Window) -> tuple[list[Tally], list[str]]:
     tallies = []
     for number, partition, fate, reshare, problem, odd_sender, parent, rows, *extremes in groups:
         reshare = None if reshare is None else bool(reshare)
-        tallies.append(Tally(number, partition, fate, problem, reshare, odd_sender, None, rows))
+        tallies.append(
+            Tally(partition if number is None else number, partition, fate, problem, reshare, odd_sender, None, rows)
+        )
         if parent is not None and fate == USED:
             senders.setdefault(parent, set()).update(extremes)
             children[parent] += rows

@@ -58,4 +58,11 @@ def partition_day(cell: Cell, zone: str) -> str:
         text = f"CAST(TRY_CAST({cell.sql} AS BIGINT) AS STRING)"
     else:
         raise unsupported(cell, "a day")
-    return case((matches(text, _DAY), f"unix_date(TRY_CAST({replaced(text, _DAY, '$1-$2-$3')} AS DATE))"))
+    # This runs once per row of the log, so the two usual spellings meet no regular expression.
+    dashed = f"concat_ws('-', substring({text}, 1, 4), substring({text}, 5, 2), substring({text}, 7, 2))"
+    iso = case(
+        (f"octet_length({text}) = 10 AND {text} LIKE '20%' AND instr({text}, '-') = 5", text),
+        (f"octet_length({text}) = 8 AND {text} LIKE '20%' AND TRY_CAST({text} AS INT) > 0", dashed),
+        (matches(text, _DAY), replaced(text, _DAY, "$1-$2-$3")),
+    )
+    return f"unix_date(TRY_CAST({iso} AS DATE))"
