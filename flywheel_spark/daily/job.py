@@ -4,6 +4,7 @@ import datetime as dt
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -22,6 +23,9 @@ from flywheel_spark.daily.state import Generation, Manifest, State
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs import AssignmentTable, EmptyTable, read_assignments
 from flywheel_spark.window import day_number
+
+_AT_ONCE = 3
+"""Experiments in progress. One alone leaves Spark idle while its plans are built and its checks are computed."""
 
 
 def run_days(
@@ -70,9 +74,13 @@ class _Run:
             log = self._count(reading, generation, epoch)
             if log is None:
                 return
-            for task in self.tasks:
+
+            def report_alone(task: Task) -> None:
                 with self._isolated(task):
                     self._report(task, assignments, reading, log)
+
+            with ThreadPoolExecutor(_AT_ONCE) as pool:
+                list(pool.map(report_alone, self.tasks))
 
     def _count(self, reading: Reading, generation: Generation, epoch: int) -> Counted | None:
         """Seal and commit. A window with bad rows is left out of the state, so that mending the log mends it."""

@@ -11,6 +11,7 @@ from flywheel_spark.stats.statistics import Statistic, subcritical
 from flywheel_spark.stats.users import Cells
 
 _DRAWS_AT_ONCE = 2_000_000
+_BITS_SET = np.array([byte.bit_count() for byte in range(256)], dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +45,18 @@ class Calibration:
 def calibrate(cells: Cells, statistic: Statistic, replicates: int, seed: int, alpha: float) -> Calibration:
     """Send each unit to one half or the other by a fair coin, `replicates` times, and test the halves."""
     rng = np.random.default_rng(seed)
-    order = np.argsort(cells.copies > 1, kind="stable")
+    order = np.argsort(cells.copies > 8, kind="stable")
     table = np.column_stack([cells.users, cells.sums, cells.products.reshape(len(order), -1)])[order]
     copies = cells.copies[order].astype(np.int64)
-    singles = int((copies == 1).sum())
+    # Most vectors are rare. Their coins are the bits of one random byte, which is far cheaper than a binomial draw.
+    rare = int((copies <= 8).sum())
+    coins = (2 ** copies[:rare] - 1).astype(np.uint8)
     whole, batch, found = copies @ table, max(1, _DRAWS_AT_ONCE // len(order)), []
     for start in range(0, replicates, batch):
         size = min(batch, replicates - start)
-        coins = np.unpackbits(rng.integers(0, 256, (size, singles // 8 + 1), dtype=np.uint8), axis=1, count=singles)
-        counts = rng.binomial(copies[singles:], 0.5, (size, len(copies) - singles))
-        half = coins.astype(float) @ table[:singles] + counts.astype(float) @ table[singles:]
+        heads = _BITS_SET[rng.integers(0, 256, (size, rare), dtype=np.uint8) & coins]
+        counts = rng.binomial(copies[rare:], 0.5, (size, len(copies) - rare))
+        half = heads @ table[:rare] + counts.astype(float) @ table[rare:]
         with np.errstate(all="ignore"):
             (one, noise), (other, more) = _half(half, cells, statistic), _half(whole - half, cells, statistic)
             z = (one - other) / np.sqrt(noise + more)
