@@ -102,9 +102,11 @@ def has_lags(views: Views) -> bool:
 
 
 def _lags(task: Task, views: Views, sealed: Sealed | None) -> Lags | None:
+    if not has_lags(views):
+        return None
     step = stride(views.counts(task.window).read)
     sample = sealed.sample if sealed else lag_sample(views.events.where(within(task.window)), step)
-    return lags(sample, task.window, step) if has_lags(views) and sample is not None else None
+    return lags(sample, task.window, step) if sample is not None else None
 
 
 def _day_checks(task: Task, views: Views) -> Iterator[checks.Check]:

@@ -33,10 +33,6 @@ class AssignmentTable:
     def notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._table.notes))
 
-    @property
-    def parsed(self) -> bool:
-        return self._table.parsed
-
     def remedy(self, problem: str) -> str:
         """Advice on rows whose `problem` is this column."""
         return remedies.advice(remedies.for_assignments(self._config), problem)

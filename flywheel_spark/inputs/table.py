@@ -81,9 +81,8 @@ class Table:
 
     @property
     def parsed(self) -> bool:
-        """Whether its ids come as text. Such rows cost far more to read again than to keep."""
-        ids = [self.cell(part, self.theirs(ours)) for part in self.parts for ours in ("sender_id", "user_id")]
-        return any(cell.kind == "string" for cell in ids)
+        """Whether its senders come as text. Such rows cost far more to read again than to keep."""
+        return any(self.cell(part, self.theirs("sender_id")).kind == "string" for part in self.parts)
 
     def theirs(self, ours: str) -> str:
         return self.source.columns.get(ours, ours)
