@@ -17,8 +17,8 @@ from flywheel_spark.config import Config, EventsSource
 def compare(events: DataFrame, lookback_days: int) -> str:
     config = Config(events=EventsSource(infer_origin=True, lookback_days=lookback_days, dedupe=False))
     truth = events.select("event_id", F.col("parent_event_id").isNotNull().alias("true"))
-    with prepared(events.sparkSession, Task(config, config.experiment(None)), events.drop("parent_event_id")) as totals:
-        rows = totals.views.join(truth, "event_id", "inner").groupBy("true", "reshare").count().collect()
+    with prepared(events.sparkSession, Task(config, config.experiment(None)), events.drop("parent_event_id")) as log:
+        rows = log.views.join(truth, "event_id", "inner").groupBy("true", "reshare").count().collect()
     total = sum(row["count"] for row in rows)
     share = {(true, inferred): count / total for true, inferred, count in rows}
     missed, invented = share.get((True, False), 0), share.get((False, True), 0)

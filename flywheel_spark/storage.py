@@ -70,11 +70,11 @@ class Folder:
     def local(self) -> bool:
         return bool(self.files.type_name == "local")
 
-    def entries(self) -> list[fs.FileInfo]:
+    def entries(self, recursive: bool = False) -> list[fs.FileInfo]:
         try:
-            found = self.files.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+            found = self.files.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
         except FileNotFoundError:  # another run removed an entry in mid-listing
-            return self.entries()
+            return self.entries(recursive)
         return sorted(found, key=lambda entry: entry.base_name)
 
     def read(self, name: str) -> bytes | None:

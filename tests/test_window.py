@@ -53,7 +53,7 @@ def test_missing_days_are_the_gaps_and_an_open_side_ends_with_the_log(window, pr
 @given(windows, st.lists(st.lists(days, min_size=1, max_size=4), max_size=6))
 def test_an_event_counts_once_in_any_window_that_holds_a_copy(window, events):
     copies = [sorted(event) for event in events]
-    counts = [rows_on(day) for event in copies for day in event]
+    counts = [rows_on(event[0]) for event in copies]
     counts += [rows_on(day, 1, before) for event in copies for before, day in pairwise(event)]
     found = window_counts(counts, window)
     assert found.used == sum(any(day in window for day in event) for event in copies)

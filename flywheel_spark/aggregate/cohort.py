@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -46,20 +45,16 @@ class Cohort:
     """Rows in arms, which is at least the number of users in arms."""
     holdout_rows: int
     invalid_rows: int
-    dated: bool
-    """Whether the table says when users were assigned."""
+    enrolment: dict[tuple[int | None, int], int]
+    """The users in arms, by the first day on which they are listed and by their arm's code. Empty without such days."""
 
-    @cached_property
-    def enrolment(self) -> dict[tuple[int | None, int], int]:
-        """The users in arms, by the first day on which they are listed and by their arm's code."""
-        if not self.dated:
-            return {}
-        first = F.min(F.when(F.col("day").isNotNull(), F.least(F.greatest("day", F.lit(0)), F.lit(_LAST_DAY))))
-        users = self.frame.groupBy("user_id").agg(membership(self)[0], first.alias("first"))
-        return {
-            (day, arm): count
-            for day, arm, count in users.where(F.col("arm") >= 0).groupBy("first", "arm").count().collect()
-        }
+
+def count_enrolment(frame: DataFrame) -> dict[tuple[int | None, int], int]:
+    """The `enrolment` of a Cohort with this frame."""
+    day = F.when(F.col("day").isNotNull(), F.least(F.greatest("day", F.lit(0)), F.lit(_LAST_DAY)))
+    users = frame.groupBy("user_id").agg(agreed_arm(), F.min(day).alias("first"))
+    groups = users.where(F.col("arm") >= 0).groupBy("first", "arm").count()
+    return {(first, arm): count for first, arm, count in groups.collect()}
 
 
 def enrolled(assignments: DataFrame, last_day: int | None) -> DataFrame:
@@ -109,14 +104,21 @@ def coded(assignments: DataFrame, arms: Sequence[str], segments: Sequence[Sequen
     return assignments.select("user_id", _code(F.col("arm"), arms).alias("arm"), "day", *values)
 
 
-def membership(cohort: Cohort) -> list[Column]:
-    """The aggregates of a groupBy on user_id: `arm`, null for an unlisted user, and the segments."""
+def agreed_arm() -> Column:
+    """For a groupBy on user_id: the user's `arm`, which is null for an unlisted user."""
+    return _agreed("arm", CONFLICT)
 
-    def agreed(name: str, otherwise: int) -> Column:
-        return F.when(F.min(name) != F.max(name), otherwise).otherwise(F.max(name)).alias(name)
 
-    segments = enumerate(cohort.segments.values())
-    return [agreed("arm", CONFLICT), *(agreed(f"segment_{index}", len(values) - 1) for index, values in segments)]
+def agreed_segments(cohort: Cohort) -> list[Column]:
+    """The same for each segment column, whose last code stands for several values."""
+    columns = []
+    for index, values in enumerate(cohort.segments.values()):
+        columns.append(_agreed(f"segment_{index}", len(values) - 1))
+    return columns
+
+
+def _agreed(name: str, otherwise: int) -> Column:
+    return F.when(F.min(name) != F.max(name), otherwise).otherwise(F.max(name)).alias(name)
 
 
 def _code(label: Column, known: Sequence[str]) -> Column:

@@ -5,12 +5,12 @@ import statistics
 import zoneinfo
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.row_counts import RowCount, on_days
-from flywheel_spark.aggregate.rows import USED, is_filled, value_names
+from flywheel_spark.aggregate.rows import USED, is_counted, is_filled, value_names
 from flywheel_spark.aggregate.view_sample import ViewSample
 from flywheel_spark.window import Window, day_number
 
@@ -32,9 +32,9 @@ class DayCounts:
 def days_of(row_counts: Iterable[RowCount], window: Window) -> list[DayCounts]:
     """The window's days that have views, in order."""
     by_day: dict[int, list[RowCount]] = defaultdict(list)
-    for one in on_days(row_counts, window):
-        if one.status == USED and one.day is not None:
-            by_day[one.day].append(one)
+    for count in on_days(row_counts, window):
+        if count.status == USED and count.day is not None:
+            by_day[count.day].append(count)
     days = (_day(day, by_day[day], window) for day in sorted(by_day))
     return [day for day in days if day.views]
 
@@ -48,18 +48,16 @@ def sampled_days(sample: ViewSample, zone: str) -> list[DayCounts]:
     for quarter, reshare, rows, *fills in groups.agg(F.count("*"), *filled).collect():
         day = day_number(dt.datetime.fromtimestamp(quarter * _QUARTER_HOUR / 10**6, local).date())
         counts.append(RowCount(day, None, USED, None, reshare, None, None, rows, filled=tuple(fills)))
-    return [
-        DayCounts(one.day, one.views * sample.step, one.observed, one.reshare_share, one.filled)
-        for one in days_of(counts, Window())
-    ]
+    return [replace(day, views=day.views * sample.step) for day in days_of(counts, Window())]
 
 
 def absent_days(row_counts: Iterable[RowCount], window: Window) -> list[int]:
     """The window's days without a row, or without their partition. An open side ends where the log does."""
     cells: dict[int, Counter[int | None]] = defaultdict(Counter)
-    for one in on_days(row_counts, window):
-        if one.previous_day is None and one.day is not None:
-            cells[one.day][None if one.partition is None else one.partition - one.day] += one.rows
+    for count in on_days(row_counts, window):
+        if count.day is not None:
+            lag = None if count.partition is None else count.partition - count.day
+            cells[count.day][lag] += count.rows
     if not cells and None in (window.first, window.last):
         return []
     present = set(cells) - _without_their_partition(cells)
@@ -86,17 +84,20 @@ def _without_their_partition(cells: Mapping[int, Counter[int | None]]) -> set[in
 
 
 def _day(day: int, counts: Sequence[RowCount], window: Window) -> DayCounts:
-    own = [one for one in counts if one.previous_day is None]
-    rows, repeats = (
-        sum(one.rows for one in own),
-        sum(one.rows for one in counts if one.previous_day is not None and one.previous_day in window),
-    )
-    fills = [one.filled for one in own if one.filled is not None]
-    known = all(one.reshare is not None for one in own)
-    return DayCounts(
-        day=day,
-        views=rows - repeats,
-        observed=rows,
-        reshare_share=sum(one.rows for one in own if one.reshare) / rows if known else None,
-        filled=tuple(sum(metric) / rows for metric in zip(*fills, strict=True)) if len(fills) == len(own) else None,
-    )
+    rows = views = reshares = 0
+    for count in counts:
+        rows += count.rows
+        if is_counted(day, count.previous_day, window):
+            views += count.rows
+        if count.reshare:
+            reshares += count.rows
+
+    reshare_share = None
+    if all(count.reshare is not None for count in counts):
+        reshare_share = reshares / rows
+
+    filled = None
+    fills = [count.filled for count in counts if count.filled is not None]
+    if len(fills) == len(counts):
+        filled = tuple(sum(metric) / rows for metric in zip(*fills, strict=True))
+    return DayCounts(day, views, rows, reshare_share, filled)

@@ -5,49 +5,61 @@ exact, so a candidate that does not repeat does no harm. No copy is removed here
 it, and `rows.counts_in` then keeps the first copy of any window.
 """
 
-from functools import reduce
-from operator import or_
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.id_words import maybe_repeated, words
+from flywheel_spark.aggregate.id_bitmaps import IdSpread, bitmaps, maybe_repeated
 from flywheel_spark.aggregate.rows import hashed_id, value_names
 from flywheel_spark.aggregate.sizing import by_key
 
 
-def candidates(events: DataFrame, rows: int, dense: bool) -> DataFrame:
+def find_candidates(ids: DataFrame, spread: IdSpread) -> DataFrame:
     """One `candidate` key for each event_id that occurs more than once, and for a few others."""
-    if dense:
-        return maybe_repeated(words(events, "event_id")).toDF("candidate")
-    keys = events.where(F.col("event_id").isNotNull()).select(_key(events).alias("candidate"))
-    return by_key(keys, "candidate", rows).groupBy("candidate").count().where(F.col("count") > 1).select("candidate")
+    if spread.dense:
+        return maybe_repeated(bitmaps(ids, "event_id")).toDF("candidate")
+    keys = ids.where(F.col("event_id").isNotNull()).select(_key(ids).alias("candidate"))
+    counts = by_key(keys, "candidate", spread.rows).groupBy("candidate").count()
+    return counts.where(F.col("count") > 1).select("candidate")
 
 
-def singles(events: DataFrame, repeated: DataFrame) -> DataFrame:
-    """The rows that `ordered_copies` leaves."""
-    return without_copies(events.join(repeated, _key(events) == F.col("candidate"), "left_anti"))
+def singles(events: DataFrame, candidates: DataFrame) -> DataFrame:
+    """The rows of no candidate."""
+    return without_copies(events.join(candidates, _key(events) == F.col("candidate"), "left_anti"))
 
 
-def ordered_copies(events: DataFrame, repeated: DataFrame) -> DataFrame:
-    """The candidates' rows, with `previous_day`. The earliest comes first; ties are broken by content.
+def marked(events: DataFrame, candidates: DataFrame) -> DataFrame:
+    """The rows, with `is_candidate`."""
+    joined = events.join(candidates, _key(events) == F.col("candidate"), "left")
+    return joined.withColumn("is_candidate", F.col("candidate").isNotNull()).drop("candidate")
 
-    One `collides` when it has another sender, receiver or content than the first: it is then no copy, but another view.
+
+def with_copies_ordered(rows: DataFrame) -> DataFrame:
+    """The rows, where each that is `compared` has the `previous_day` of the copy before it.
+
+    The earliest comes first, and ties are broken by content. A row `collides` when it has another sender, receiver or
+    content than the first: it is then no copy, but another view.
     """
-    content = [F.col(name).cast("string") for name in ("sender_id", "receiver_id", "parent_event_id", "content_id")]
-    order = [F.col("day"), F.col("time").asc_nulls_last(), F.col("status"), *content]
-    copies = Frame.partitionBy("event_id").orderBy(*order, "reshare", *value_names(events))
-    differences = (F.col(name) != F.first(name).over(copies) for name in ("sender_id", "receiver_id", "content_id"))
-    columns = {
-        "previous_day": F.lag("day").over(copies),
-        "collides": F.coalesce(reduce(or_, differences), F.lit(False)),
-    }
-    return events.join(repeated, _key(events) == F.col("candidate"), "left_semi").withColumns(columns)
+    order = [F.col("day"), F.col("time").asc_nulls_last(), F.col("status")]
+    for name in ("sender_id", "receiver_id", "parent_event_id", "content_id"):
+        order.append(F.col(name).cast("string"))
+    copies = Frame.partitionBy("event_id", "compared").orderBy(*order, "reshare", *value_names(rows))
+
+    differs = F.lit(False)
+    for name in ("sender_id", "receiver_id", "content_id"):
+        differs |= F.col(name) != F.first(name).over(copies)
+
+    return rows.withColumns(
+        {
+            "previous_day": F.when(F.col("compared"), F.lag("day").over(copies)),
+            "collides": F.col("compared") & F.coalesce(differs, F.lit(False)),
+        }
+    )
 
 
 def without_copies(events: DataFrame) -> DataFrame:
-    return events.withColumn("previous_day", F.lit(None).cast("int"))
+    """The columns of `with_copies_ordered`, for rows that repeat nothing."""
+    return events.withColumns({"previous_day": F.lit(None).cast("int"), "collides": F.lit(False)})
 
 
 def _key(events: DataFrame) -> Column:

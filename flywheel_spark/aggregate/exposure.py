@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.cohort import Cohort, membership
+from flywheel_spark.aggregate.cohort import Cohort, agreed_arm
 from flywheel_spark.aggregate.per_user import same_ids
 from flywheel_spark.engine.frames import stacked
 
@@ -18,7 +18,7 @@ def credits(
     `users` are the arms' sizes.
     """
     listed = cohort.frame.drop("day")
-    arms = listed.groupBy("user_id").agg(membership(cohort)[0]).where(F.col("arm") >= 0)
+    arms = listed.groupBy("user_id").agg(agreed_arm()).where(F.col("arm") >= 0)
     senders = arms.select(F.col("user_id").alias("sender_id"), F.col("arm").alias("source"))
     received = same_ids(views, listed, "sender_id", "receiver_id").join(senders, "sender_id", "inner")
     rows = stacked([received.select(F.col("receiver_id").alias("user_id"), "source"), listed])
@@ -26,7 +26,7 @@ def credits(
         (F.count(F.when(F.col("source") == code, 1)) / users[arm]).alias(f"from_{code}")
         for code, arm in enumerate(cohort.arms)
     ]
-    table = rows.groupBy("user_id").agg(membership(cohort)[0], *weighted)
+    table = rows.groupBy("user_id").agg(agreed_arm(), *weighted)
     if not unlisted_count:
         table = table.where(F.col("arm").isNotNull())
     outside, sums = F.coalesce(F.col("arm") < 0, F.lit(True)), []

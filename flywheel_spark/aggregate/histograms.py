@@ -21,14 +21,16 @@ class Histograms(Generic[Key]):
     by_group: dict[Key, Histogram]
     conflicts: int
     """Users who are listed in two arms."""
-    recounted: int
 
 
 def exact_histograms(table: DataFrame, groups: Sequence[Key], names: tuple[str, ...]) -> Histograms[Key] | None:
     """One row per distinct vector; None if there are too many. The users in no group are only counted."""
-    vector = (F.expr(f"CASE WHEN arm >= 0 THEN {name} ELSE 0 END AS {name}") for name in names)
-    rows = to_numbers(table.groupBy("arm", *vector).agg(*_counts(table)).limit(MOST_VECTORS + 1))
-    return _histograms(rows, groups, names, exact=True) if len(rows) <= MOST_VECTORS else None
+    vector = [F.expr(f"CASE WHEN arm >= 0 THEN {name} ELSE 0 END AS {name}") for name in names]
+    counted = table.groupBy("arm", *vector).count()
+    rows = to_numbers(counted.limit(MOST_VECTORS + 1))
+    if len(rows) > MOST_VECTORS:
+        return None
+    return _histograms(rows, groups, names, exact=True)
 
 
 def mean_histograms(table: DataFrame, groups: Sequence[Key], names: tuple[str, ...], *keys: Column) -> Histograms[Key]:
@@ -36,20 +38,20 @@ def mean_histograms(table: DataFrame, groups: Sequence[Key], names: tuple[str, .
 
     In a log of N views, a count of views by user takes fewer than sqrt(2N) different values.
     """
-    grouped = table.groupBy("arm", *(key.alias(f"key_{at}") for at, key in enumerate(keys)))
-    means = grouped.agg(*(F.avg(name).alias(f"mean_{name}") for name in names), *_counts(table))
-    rows = to_numbers(means.select("arm", *(f"mean_{name}" for name in names), "count", "recounted"))
+    named_keys = {f"key_{at}": key for at, key in enumerate(keys)}
+    grouped = table.withColumns(named_keys).groupBy("arm", *named_keys)
+    means = [F.avg(name).alias(f"mean_{name}") for name in names]
+    rows = to_numbers(grouped.agg(*means, F.count("*").alias("count")).drop(*named_keys))
     return _histograms(rows, groups, names, exact=False)
 
 
-def _counts(table: DataFrame) -> tuple[Column, Column]:
-    recounted = F.col("recounted") if "recounted" in table.columns else F.lit(0)
-    return F.count("*").alias("count"), F.sum(recounted).alias("recounted")
-
-
 def _histograms(rows: Array, groups: Sequence[Key], names: tuple[str, ...], exact: bool) -> Histograms[Key]:
-    """From rows of an arm's code, a vector and the `_counts`."""
-    codes, *vector, copies, recounted = rows[np.lexsort(rows.T[::-1])].T
-    vectors, places = np.column_stack(vector), {group: codes == code for code, group in enumerate(groups)}
-    found = {group: Histogram(names, vectors[at], copies[at], exact) for group, at in places.items() if at.any()}
-    return Histograms(found, int(copies[codes == CONFLICT].sum()), int(recounted.sum()))
+    """From rows of an arm's code, a vector and its number of users."""
+    rows = rows[np.lexsort(rows.T[::-1])]
+    codes, vectors, copies = rows[:, 0], rows[:, 1:-1], rows[:, -1]
+    by_group = {}
+    for code, group in enumerate(groups):
+        own = codes == code
+        if own.any():
+            by_group[group] = Histogram(names, vectors[own], copies[own], exact)
+    return Histograms(by_group, int(copies[codes == CONFLICT].sum()))

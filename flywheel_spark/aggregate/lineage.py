@@ -5,6 +5,7 @@ from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.rows import NO_SENDER, USED
+from flywheel_spark.aggregate.sources import UserSource
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.columns import FIRST_ORDER
 
@@ -34,11 +35,11 @@ def with_inferred_origins(views: DataFrame, history: DataFrame, lookback_days: i
     return timeline.where(F.col("received").isNull()).drop("received")
 
 
-def first_order_credit(views: DataFrame) -> DataFrame:
+def first_order_source(views: DataFrame) -> UserSource:
     """One row per view that has offspring: its sender as user_id, and the number of those offspring."""
     children = views.where(F.col("parent_event_id").isNotNull())
     offspring = children.groupBy(F.col("parent_event_id").alias("event_id")).agg(F.count("*").alias(FIRST_ORDER))
     parents = views.select("event_id", "sender_id").join(offspring, "event_id", "inner")
     # Without de-duplication an id may repeat; its offspring are still credited once.
     credit = parents.groupBy("event_id").agg(F.min("sender_id").alias("user_id"), F.min(FIRST_ORDER).alias(FIRST_ORDER))
-    return credit.drop("event_id")
+    return UserSource(credit.drop("event_id"), {FIRST_ORDER: f"CAST({FIRST_ORDER} AS BIGINT)"}, rows=0)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from flywheel_spark.aggregate.invalid_rows import InvalidRows
-from flywheel_spark.aggregate.rows import FATAL, INVALID, NO_SENDER, SELF_SHARE, USED
+from flywheel_spark.aggregate.rows import FATAL, INVALID, NO_SENDER, SELF_SHARE, USED, is_counted
 from flywheel_spark.window import Window
 
 
 class RowCount(NamedTuple):
-    """A number of rows that are alike. Those of different days add up, so a daily run keeps the earlier ones."""
+    """A number of rows that are alike. Each row is in one RowCount, so those of different days add up."""
 
     day: int | None
     """The partition's day when the time cannot be read. Without either it is None, and in every window."""
@@ -21,7 +21,7 @@ class RowCount(NamedTuple):
     reshare: bool | None
     odd_sender: str | None
     previous_day: int | None
-    """When set, these rows are also in another RowCount, and repeat an event id that was last seen on this day."""
+    """When set, these rows repeat an event id that was last seen on this day."""
     rows: int
     odd_depth: bool = False
     """Whether their depth is empty, or contradicts their origin."""
@@ -56,27 +56,38 @@ def window_counts(row_counts: Iterable[RowCount], window: Window) -> WindowCount
     invalid = InvalidRows()
     odd_senders: Counter[str] = Counter()
     duplicates = collisions = direct = orphans = odd_depths = 0
-    for one in row_counts:
-        if one.day is not None and one.day not in window:
+    for count in row_counts:
+        if count.day is not None and count.day not in window:
             continue
-        if one.previous_day is not None:
-            repeated = one.rows * (one.previous_day in window)
-            statuses[one.status] -= repeated
-            duplicates += repeated
-            collisions += repeated * one.collides
+        rows, status = count.rows, count.status
+        if is_counted(count.day, count.previous_day, window):
+            statuses[status] += rows
+        else:
+            duplicates += rows
+            if count.collides:
+                collisions += rows
+
+        # The rest tells how the log is written, so it includes copies.
+        invalid.add(rows, count.invalid_reason if status >= INVALID else None, status == FATAL)
+        if status == NO_SENDER and count.reshare:
+            orphans += rows
+        if status != USED:
             continue
-        statuses[one.status] += one.rows
-        invalid.add(one.rows, one.invalid_reason if one.status >= INVALID else None, one.status == FATAL)
-        orphans += one.rows * (one.status == NO_SENDER and one.reshare is True)
-        if one.status == USED:
-            direct += one.rows * (one.reshare is False)
-            odd_depths += one.rows * one.odd_depth
-            if one.odd_sender is not None:
-                odd_senders[one.odd_sender] += one.rows
-    reasons = {"self_share": SELF_SHARE, "no_sender": NO_SENDER, "invalid": INVALID}
-    dropped = {"duplicate": duplicates} | {reason: statuses[status] for reason, status in reasons.items()}
+        if count.reshare is False:
+            direct += rows
+        if count.odd_depth:
+            odd_depths += rows
+        if count.odd_sender is not None:
+            odd_senders[count.odd_sender] += rows
+
+    dropped = {
+        "duplicate": duplicates,
+        "self_share": statuses[SELF_SHARE],
+        "no_sender": statuses[NO_SENDER],
+        "invalid": statuses[INVALID],
+    }
     return WindowCounts(statuses[USED], dropped, invalid, direct, orphans, odd_senders, odd_depths, collisions)
 
 
 def on_days(row_counts: Iterable[RowCount], window: Window) -> list[RowCount]:
-    return [one for one in row_counts if one.day is not None and one.day in window]
+    return [count for count in row_counts if count.day is not None and count.day in window]

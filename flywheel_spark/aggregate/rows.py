@@ -38,11 +38,17 @@ def within(window: Window, day: str = "day") -> Column:
 
 
 def counts_in(window: Window) -> Column:
-    """Whether a view is in the window, and the window holds no earlier copy of it."""
+    """Whether a view counts: it is in the window, and the window holds no earlier copy of it."""
     first_copy = F.col("previous_day").isNull()
     if window.first is not None:
         first_copy |= F.col("previous_day") < window.first
     return within(window) & first_copy
+
+
+def is_counted(day: int | None, previous_day: int | None, window: Window) -> bool:
+    """`counts_in`, for a group of rows on the driver. Rows without a day are in every window."""
+    first_copy = previous_day is None or previous_day not in window
+    return (day is None or day in window) and first_copy
 
 
 def value_names(events: DataFrame) -> list[str]:
@@ -58,10 +64,3 @@ def is_filled(name: str) -> Column:
 def hashed_id(name: str) -> Column:
     """Null for a null id, which xxhash64 alone would give a value."""
     return F.when(F.col(name).isNotNull(), F.xxhash64(name))
-
-
-def is_sampled(views: DataFrame) -> Column:
-    """True for about one view in 60, the same in every pass."""
-    if dict(views.dtypes)["sender_id"] == "string":
-        return F.expr("(xxhash64(sender_id, receiver_id) & 63) = 0")
-    return F.expr("(sender_id ^ receiver_id) % 61 = 0")

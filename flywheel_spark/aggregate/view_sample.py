@@ -1,13 +1,16 @@
-"""A sample of views, chosen by hash, together with all their children. The checks of the log share this one pass."""
+"""A sample of views, chosen by hash, together with all their children. The checks of the log share it."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
 from flywheel_spark.aggregate.rows import hashed_id, value_names
+from flywheel_spark.window import Window
 
 _VIEWS = 20_000
 
@@ -17,21 +20,36 @@ def stride(rows: int) -> int:
     return 2 ** max(0, math.ceil(math.log2(max(rows, 1) / _VIEWS)))
 
 
-def sample_views(views: DataFrame, step: int | Mapping[int, int]) -> DataFrame:
-    """One row per view that is sampled or is the child of one, with its hashed `key` and `parent_key`.
+def window_strides(window: Window, row_counts: Sequence[RowCount]) -> Column:
+    """One stride for all rows, as this window needs it."""
+    return F.lit(stride(window_counts(row_counts, window).read))
 
-    `step` is the stride, or each day's stride.
-    """
-    every = F.lit(step if isinstance(step, int) else None)
-    if not isinstance(step, int):
-        for number in set(step.values()):
-            every = F.when(F.col("day").isin([day for day in step if step[day] == number]), number).otherwise(every)
-    key = F.coalesce(hashed_id("event_id"), F.xxhash64("sender_id", "receiver_id", "time"))
+
+def daily_strides(days: Window, row_counts: Sequence[RowCount]) -> Column:
+    """A stride for each of these days, so that any window that holds the day is sampled densely enough."""
+    rows: Counter[int | None] = Counter()
+    for count in on_days(row_counts, days):
+        rows[count.day] += count.rows
+    days_by_stride = defaultdict(list)
+    for day, total in rows.items():
+        days_by_stride[stride(total)].append(day)
+
+    strides = F.lit(None).cast("int")
+    for step, own_days in days_by_stride.items():
+        strides = F.when(F.col("day").isin(own_days), step).otherwise(strides)
+    return strides
+
+
+def is_sampled(strides: Column) -> Column:
+    """Whether an event is sampled, or is the child of one that is."""
+    return _sampled(_key(), strides) | _sampled(hashed_id("parent_event_id"), strides)
+
+
+def sample_views(views: DataFrame, strides: Column) -> DataFrame:
+    """One row per view that `is_sampled`, with its hashed `key` and `parent_key`."""
+    keys = _key().alias("key"), hashed_id("parent_event_id").alias("parent_key")
     kept = "sender_id", "receiver_id", "parent_event_id", "generation", "day", "previous_day", "time"
-    hashed = views.select(
-        key.alias("key"), hashed_id("parent_event_id").alias("parent_key"), *kept, *value_names(views)
-    )
-    return hashed.where(_sampled("key", every) | _sampled("parent_key", every))
+    return views.where(is_sampled(strides)).select(*keys, *kept, *value_names(views))
 
 
 @dataclass(frozen=True)
@@ -44,15 +62,19 @@ class ViewSample:
     @property
     def views(self) -> DataFrame:
         """An even sample of the views. State of the first release kept no users, and its rows are left out."""
-        return self.rows.where(_sampled("key", F.lit(self.step)) & F.col("sender_id").isNotNull())
+        return self.rows.where(_sampled(F.col("key"), F.lit(self.step)) & F.col("sender_id").isNotNull())
 
     @property
     def families(self) -> DataFrame:
         """The rows, once for each sampled `family` that they are in: as its parent, or `as_child`."""
         roles = self.rows.withColumn("as_child", F.explode(F.array(F.lit(True), F.lit(False))))
         family = F.when(F.col("as_child"), F.col("parent_key")).otherwise(F.col("key"))
-        return roles.withColumn("family", family).where(_sampled("family", F.lit(self.step)))
+        return roles.withColumn("family", family).where(_sampled(F.col("family"), F.lit(self.step)))
 
 
-def _sampled(name: str, step: Column) -> Column:
-    return F.col(name).bitwiseAND(step.cast("long") - 1) == 0
+def _key() -> Column:
+    return F.coalesce(hashed_id("event_id"), F.xxhash64("sender_id", "receiver_id", "time"))
+
+
+def _sampled(key: Column, step: Column) -> Column:
+    return key.bitwiseAND(step.cast("long") - 1) == 0

@@ -7,9 +7,11 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark.analysis.checks.estimates import calibration
 from flywheel_spark.analysis.enrolment import enrol, optional_assignments, read_assigned
-from flywheel_spark.analysis.preparing import prepared, with_depths
+from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.summary import EVERYONE, design_of, summarised
 from flywheel_spark.analysis.task import Task
+from flywheel_spark.analysis.totals import totalled
+from flywheel_spark.analysis.usable import checked_sample
 from flywheel_spark.config import revised
 from flywheel_spark.documents.aa import AAResults, AATest
 from flywheel_spark.documents.model import heading
@@ -31,10 +33,12 @@ def run(
     table = optional_assignments(spark, config, assignments)
     traffic = task.experiment.traffic if table else None
     task = Task(config, revised(task.experiment, segments=(), pre_period_days=0, traffic=traffic))
-    with ExitStack() as caches, prepared(spark, task, events) as totals, with_depths(totals, task.window) as totals:
-        cohort = enrol(read_assigned(table, task, caches), totals.source) if table else None
+    with prepared(spark, task, events) as log, ExitStack() as caches:
+        checked_sample(log, task)
+        cohort = enrol(read_assigned(table, task, caches), log.source) if table else None
+        totals = caches.enter_context(totalled(log, task))
         design = design_of(task, totals, cohort.arms if cohort else [EVERYONE])
-        with summarised(totals, cohort, design, task.windows) as summary, stage(spark, "Splitting users at random"):
+        with summarised(totals, cohort, design) as summary, stage(spark, "Splitting users at random"):
             summary.require_users([design.control])
             found = calibrations(overall_evidence(summary.users, design), replicates, seed)
             users = summary.sizes[design.control]

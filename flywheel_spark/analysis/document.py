@@ -52,7 +52,7 @@ def results_document(facts: Facts, checks: Sequence[Check]) -> Results:
             version=__version__,
             as_of=task.as_of,
             inference="sequential" if task.as_of else "fixed",
-            engine=engine_of(facts.totals.views.sparkSession).name,
+            engine=engine_of(facts.log.views.sparkSession).name,
         ),
     )
 
@@ -82,7 +82,7 @@ def _log(facts: Facts) -> Log:
 
 
 def _settings(facts: Facts) -> Settings:
-    config, experiment, source = facts.task.config, facts.task.experiment, facts.totals.source
+    config, experiment, source = facts.task.config, facts.task.experiment, facts.log.source
     return Settings.model_validate(
         experiment.model_dump()
         | {

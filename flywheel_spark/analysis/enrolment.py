@@ -1,20 +1,21 @@
 """From the assignments table to one experiment's cohort."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.cohort import ArmLabels, Cohort, coded, enrolled, labels, segment_values
+from flywheel_spark.aggregate.cohort import ArmLabels, Cohort, coded, count_enrolment, enrolled, labels, segment_values
 from flywheel_spark.aggregate.invalid_rows import require_valid
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import Config, Experiment, label_key
 from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted, suggestion
-from flywheel_spark.inputs import AssignmentTable, EmptyTable, EventLog, read_assignments
+from flywheel_spark.inputs import AssignmentTable, EmptyTable, EventLog, changed, read_assignments, unchanged
 from flywheel_spark.window import day_date
 
 
@@ -39,9 +40,10 @@ def optional_assignments(spark: SparkSession, config: Config, given: Any) -> Ass
 
 
 def read_assigned(table: AssignmentTable, task: Task, caches: ExitStack) -> Assigned:
-    """The users assigned by the window's last day. Rows that are parsed from text are cached in `caches`."""
+    """The users assigned by the window's last day. When `caches` is closed, the table must not have lost any."""
     experiment, last_day = task.experiment, task.window.last
     rows = enrolled(table.of(experiment), last_day)
+    caches.enter_context(unchanged(rows.sparkSession, table.listing, "assignments table"))
     with stage(rows.sparkSession, "Reading the assignments"):
         if table.parsed:
             rows = caches.enter_context(reused(rows))
@@ -49,7 +51,18 @@ def read_assigned(table: AssignmentTable, task: Task, caches: ExitStack) -> Assi
     if found.invalid.rows == 0:
         raise EmptyTable(_nobody(table, experiment, last_day))
     require_valid(rows, "assignments", found.invalid, task.config.assignments.max_invalid_fraction, table.remedy)
+    if table.listing is None:
+        caches.enter_context(_no_rows_lost(rows, found.invalid.rows))
     return Assigned(table, experiment, rows, found)
+
+
+@contextmanager
+def _no_rows_lost(rows: DataFrame, first: int) -> Iterator[None]:
+    """For a table whose files cannot be listed. It may gain rows, since users go on being assigned."""
+    yield
+    last = rows.count()
+    if last < first:
+        raise changed("assignments table", f"one pass counted {first:,} rows where a later one counted {last:,}")
 
 
 def enrol(assigned: Assigned, log: EventLog) -> Cohort:
@@ -66,15 +79,16 @@ def enrol(assigned: Assigned, log: EventLog) -> Cohort:
     candidates = (rows.where(F.col("arm") != holdout) if found.arms[holdout] else rows).select("user_id")
     rows = rows.where(F.col("invalid_reason").isNull())
     segments = {name: segment_values(rows, index, name) for index, name in enumerate(experiment.segments)}
+    frame = coded(rows, arms, list(segments.values()))
     return Cohort(
-        frame=coded(rows, arms, list(segments.values())),
+        frame=frame,
         candidates=candidates,
         arms=arms,
         segments=segments,
         rows=sum(found.arms[arm] for arm in arms),
         holdout_rows=found.arms[holdout],
-        dated="assigned_at" in assigned.table.columns,
         invalid_rows=found.invalid.by_column.total(),
+        enrolment=count_enrolment(frame) if "assigned_at" in assigned.table.columns else {},
     )
 
 

@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -12,10 +12,12 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark.aggregate.days import absent_days, days_of
 from flywheel_spark.aggregate.users import SparkUsers
-from flywheel_spark.analysis.preparing import prepared, with_depths
+from flywheel_spark.analysis.log import PreparedLog
+from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.summary import EVERYONE, design_of, summarised
 from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import Totals
+from flywheel_spark.analysis.totals import totalled
+from flywheel_spark.analysis.usable import checked_sample
 from flywheel_spark.config import Config, Experiment, validated
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.plan import Plan, PlanRow
@@ -74,26 +76,20 @@ def new_experiment(
 
 
 def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = None) -> Plan:
-    with prepared(spark, task, events, dated=True) as totals, ExitStack() as caches:
-        first, last = _full_days(totals, task.window)
+    with prepared(spark, task, events, dated=True) as log, ExitStack() as caches:
+        checked_sample(log, task)
+        first, last = _full_days(log, task.window)
         held = last - first + 1
         lengths = sorted(set(options.days or (min(days, held) for days in _USUAL_DAYS)))
         windows = {days: Window(last - days + 1, last) for days in lengths if days <= held}
         if not windows:
             raise InputError(f"The log has only {held} full days, fewer than any length asked for. Ask for fewer days.")
-        totals = replace(
-            totals, log_sums=dict.fromkeys(windows.values(), totals.log_sums[task.window]) | dict(totals.log_sums)
-        )
-        for days, window in windows.items():
-            totals = caches.enter_context(with_depths(totals, window, _prefix(days)))
-        design = design_of(task, totals, [EVERYONE])
-        anchors = {days: totals.anchor(window, len(design.valued), None) for days, window in windows.items()}
-        design = replace(design, anchor=max(anchors.values(), key=lambda anchor: anchor.generations))
-        with summarised(totals, None, design, {_prefix(days): one for days, one in windows.items()}) as summary:
-            assert isinstance(summary.users, SparkUsers)
-            designs = {days: replace(design, anchor=anchor) for days, anchor in anchors.items()}
-            evidence = {days: overall_evidence(summary.users.over(_prefix(days)), own) for days, own in designs.items()}
-        totals.recount(task.window)
+        totals = caches.enter_context(totalled(log, task, {_prefix(days): windows[days] for days in windows}))
+        designs = {days: design_of(task, totals, [EVERYONE], _prefix(days)) for days in windows}
+        design = max(designs.values(), key=lambda design: design.anchor.generations)
+        users_of = caches.enter_context(summarised(totals, None, design)).users
+        assert isinstance(users_of, SparkUsers)
+        evidence = {days: overall_evidence(users_of.over(_prefix(days)), designs[days]) for days in windows}
     in_log = {days: tested(design).view(one).moments[EVERYONE] for days, one in evidence.items()}
     users, population = _population(in_log[max(windows)].users, options.population)
 
@@ -110,7 +106,7 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
         )
 
     longest, notes = windows[max(windows)], [_ASSUMPTIONS]
-    if missing := absent_days(totals.row_counts, longest):
+    if missing := absent_days(log.row_counts, longest):
         notes.append(f"The log has no rows for {len(missing)} of these days, which overstates the effect needed.")
     rows = [row(one, days, share) for one in design.summed_metrics for days in lengths for share in options.shares]
     return Plan(
@@ -128,12 +124,12 @@ def _prefix(days: int) -> str:
     return f"last_{days}_"
 
 
-def _full_days(totals: Totals, window: Window) -> tuple[int, int]:
+def _full_days(log: PreparedLog, window: Window) -> tuple[int, int]:
     """The first and last day with at least half a usual day's views, which leaves out partly logged edges.
 
     Stragglers can make up most of the days, so they are set aside first, and so is any stretch far from the main one.
     """
-    views = {one.day: one.views for one in days_of(totals.row_counts, window)}
+    views = {one.day: one.views for one in days_of(log.row_counts, window)}
     sizes = np.sort(list(views.values()))
     busy = sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)]  # the size of the median view's day
     half = np.median(sizes[sizes >= _STRAGGLERS * busy]) / 2

@@ -5,26 +5,23 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.cohort import Cohort
-from flywheel_spark.aggregate.histograms import Histograms, exact_histograms
-from flywheel_spark.aggregate.lineage import first_order_credit
+from flywheel_spark.aggregate.histograms import exact_histograms
 from flywheel_spark.aggregate.per_user import everyone, per_user
-from flywheel_spark.aggregate.rows import counts_in
 from flywheel_spark.aggregate.users import SparkUsers
-from flywheel_spark.aggregate.vectors import Vector
 from flywheel_spark.analysis.task import MAIN, Task
-from flywheel_spark.analysis.totals import Totals, has_parents, require_unchanged
+from flywheel_spark.analysis.totals import Totals
 from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.stats.columns import COUNTS, FIRST_ORDER, PRE, joined, names_of, vector
+from flywheel_spark.stats.columns import COUNTS, PRE, joined, vector
 from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import blocks_of
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.gathering import Subgroups, segment_evidence
 from flywheel_spark.stats.users import ArrayUsers, Users
-from flywheel_spark.window import Window
 
 EVERYONE = "everyone"
 """The one arm of a summary without a cohort."""
@@ -49,11 +46,16 @@ class Summary:
     @property
     def active(self) -> int:
         """Users in arms who sent or received a view."""
-        return int(sum(one.copies @ one.columns(COUNTS).any(axis=1) for one in self.users.histograms().values()))
+        users = 0
+        for histogram in self.users.histograms().values():
+            users += int(histogram.copies @ histogram.columns(COUNTS).any(axis=1))
+        return users
 
     def segment_evidence(self, whole: Evidence) -> dict[Hashable, Evidence]:
-        found = (segment_evidence(users, whole) for users in self.segments)
-        return {name: evidence for one in found for name, evidence in one.items()}
+        found: dict[Hashable, Evidence] = {}
+        for users in self.segments:
+            found.update(segment_evidence(users, whole))
+        return found
 
     def require_users(self, arms: Sequence[str]) -> None:
         if empty := [arm for arm in arms if arm not in self.users.moments()]:
@@ -68,13 +70,13 @@ class Summary:
             )
 
 
-def design_of(task: Task, totals: Totals, arms: Sequence[str]) -> Design:
-    """`arms` begin with the control."""
+def design_of(task: Task, totals: Totals, arms: Sequence[str], prefix: str = MAIN) -> Design:
+    """For the window with this prefix. `arms` begin with the control."""
     control, *treatments = arms
     return Design(
         control=control,
         treatments=tuple(treatments),
-        anchor=totals.anchor(task.window, len(task.config.metrics), task.experiment.traffic),
+        anchor=totals.anchor(prefix, len(task.config.metrics), task.experiment.traffic),
         valued=tuple(task.config.metrics),
         alpha=task.config.alpha,
         cuped=PRE in task.windows,
@@ -86,72 +88,68 @@ def design_of(task: Task, totals: Totals, arms: Sequence[str]) -> Design:
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a per-user table, as the design's estimators need them in some windows."""
+    """The columns of a per-user table, as the design's estimators need them."""
 
-    vectors: list[Vector]
-    partial: list[DataFrame]
-    """Per-user sums that do not come from the views' ends."""
     blocks: list[tuple[str, ...]]
     counts: tuple[str, ...]
     """The columns of the main window that count views."""
 
     @classmethod
-    def of(cls, totals: Totals, design: Design, windows: Mapping[str, Window]) -> "Layout":
-        """`windows` are by the prefix of their columns."""
-        partial, absent = list(totals.per_user), {FIRST_ORDER}
-        if design.baselines and has_parents(totals.source):
-            partial, absent = [*partial, first_order_credit(totals.views.where(counts_in(windows[MAIN])))], set()
-        blocks = [
-            joined((prefix + name for name in block.names if name not in absent), block.covariates)
-            for prefix in windows
-            for block in blocks_of(design).values()
-            if prefix != PRE
-        ]
-        needed, declared = set(joined(*blocks)), vector(len(design.valued), design.anchor.generations)
-        vectors = [
-            Vector(prefix, [column for column in declared if prefix + column.name in needed], counts_in(window))
-            for prefix, window in windows.items()
-        ]
-        counts = names_of(column for column in declared if column.value is None and MAIN + column.name in needed)
-        return cls(vectors, partial, blocks, counts)
+    def of(cls, totals: Totals, design: Design) -> "Layout":
+        blocks = []
+        for prefix in totals.windows:
+            if prefix == PRE:
+                continue
+            for block in blocks_of(design).values():
+                own = [prefix + name for name in block.names if totals.has(prefix + name)]
+                blocks.append(joined(own, block.covariates))
+
+        needed = joined(*blocks)
+        counts = []
+        for column in vector(len(design.valued), design.anchor.generations):
+            if column.value is None and MAIN + column.name in needed:
+                counts.append(column.name)
+        return cls(blocks, tuple(counts))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return joined(*self.blocks)
 
 
 @contextmanager
-def summarised(
-    totals: Totals, cohort: Cohort | None, design: Design, windows: Mapping[str, Window]
-) -> Iterator[Summary]:
-    """The cohort's users, or without one all users of the log.
-
-    With counts alone, one histogram says everything. Otherwise the table is cached and asked several times.
-    """
-    layout = Layout.of(totals, design, windows)
+def summarised(totals: Totals, cohort: Cohort | None, design: Design) -> Iterator[Summary]:
+    """The cohort's users, or without one all users of the log."""
+    layout = Layout.of(totals, design)
     if cohort is None:
-        table, arms, segments = everyone(totals.views, layout.vectors, layout.partial, totals.rows), [EVERYONE], {}
+        table = everyone(totals.sources, layout.names).withColumn("arm", F.lit(0))
+        arms, segments = [EVERYONE], {}
     else:
-        table = per_user(totals.views, layout.vectors, layout.partial, cohort, totals.rows)
+        table = per_user(totals.sources, layout.names, cohort)
         arms, segments = list(cohort.arms), cohort.segments
-    only_counts = set(joined(*layout.blocks)) == set(layout.counts) and not segments
+
     with ExitStack() as caches:
         with stage(table.sparkSession, "Totalling each user's views"):
-            # With generations there are often too many vectors, and a table that is not kept would be computed again.
-            if not only_counts or len(layout.counts) > len(COUNTS):
-                table = caches.enter_context(reused(table))
-            if only_counts and (exact := exact_histograms(table, arms, layout.counts)):
-                summary = Summary(ArrayUsers.of_histograms(exact.by_group), _conflicts(exact, totals), ())
-            else:
-                if only_counts and len(layout.counts) == len(COUNTS):
-                    table = caches.enter_context(reused(table))
-                users = SparkUsers(table, arms, layout.blocks, layout.counts, many_vectors=only_counts)
-                by_segment = [
-                    users.by(f"segment_{index}", [f"{name}={value}" for value in values])
-                    for index, (name, values) in enumerate(segments.items())
-                ]
-                summary = Summary(users, _conflicts(users.all_histograms, totals) if MAIN in windows else 0, by_segment)
+            summary = _summary(table, layout, arms, segments, caches)
         yield summary
 
 
-def _conflicts(histograms: Histograms[str], totals: Totals) -> int:
-    """The users in conflict, once this pass is seen to have read what the census did."""
-    if totals.recounted is not None:
-        require_unchanged(totals.recounted, histograms.recounted)
-    return histograms.conflicts
+def _summary(
+    table: DataFrame, layout: Layout, arms: list[str], segments: Mapping[str, Sequence[str]], caches: ExitStack
+) -> Summary:
+    """With counts alone, one histogram says everything. Otherwise the table is cached and asked several times."""
+    only_counts = set(layout.names) == set(layout.counts) and not segments
+    # With generations there are often too many vectors, and a table that is not kept would be computed again.
+    one_query = only_counts and len(layout.counts) == len(COUNTS)
+    if not one_query:
+        table = caches.enter_context(reused(table))
+    if only_counts and (exact := exact_histograms(table, arms, layout.counts)):
+        return Summary(ArrayUsers.of_histograms(exact.by_group), exact.conflicts, ())
+    if one_query:
+        table = caches.enter_context(reused(table))
+
+    users = SparkUsers(table, arms, layout.blocks, layout.counts, many_vectors=only_counts)
+    by_segment = []
+    for index, (name, values) in enumerate(segments.items()):
+        by_segment.append(users.by(f"segment_{index}", [f"{name}={value}" for value in values]))
+    conflicts = users.all_histograms().conflicts if layout.counts else 0
+    return Summary(users, conflicts, by_segment)

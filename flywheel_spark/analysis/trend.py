@@ -9,7 +9,7 @@ from flywheel_spark.aggregate.cohort import Cohort
 from flywheel_spark.aggregate.per_user import per_user_by_look
 from flywheel_spark.aggregate.users import SparkUsers
 from flywheel_spark.analysis.summary import Layout
-from flywheel_spark.analysis.task import Task
+from flywheel_spark.analysis.task import MAIN, Task
 from flywheel_spark.analysis.totals import Totals
 from flywheel_spark.documents.results import Results, TrendPoint, trend_points
 from flywheel_spark.engine.frames import reused
@@ -28,20 +28,20 @@ _MOST_LOOKS = 14
 
 def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: Results) -> list[TrendPoint]:
     """The headline as it stood on evenly spread days of the window. The last point is the headline itself."""
-    first, last = task.window.first, totals.last_day(task.window)
+    first, last = task.window.first, totals.log.last_day(task.window)
     if first is None or last is None or last == first:
         return []
     looks = sorted({int(day) for day in np.linspace(first, last, _MOST_LOOKS).round()} - {last})
     design = replace(design, valued=(), baselines=False)
-    layout = Layout.of(totals, design, task.windows)
+    layout = Layout.of(totals, design)
 
     def design_on(day: Hashable, users: int) -> Design:
         assert isinstance(day, int)
-        anchor = totals.anchor(task.window, 0, design.anchor.traffic, day)
+        anchor = totals.anchor(MAIN, 0, design.anchor.traffic, day)
         anchor = replace(anchor, generations=min(anchor.generations, design.anchor.generations))
         return replace(design, anchor=anchor, progress=task.progress(users, day))
 
-    by_look = per_user_by_look(totals.views, layout.vectors, layout.partial, cohort, looks)
+    by_look = per_user_by_look(totals.sources, layout.names, cohort, looks)
     with stage(by_look.sparkSession, "Following the effect over the days"), reused(by_look) as table:
         evidence = evidence_by_day(SparkUsers(table, cohort.arms, layout.blocks).by("look", looks), design, design_on)
     rows = {day: rows_of(evidence[day], [VIEWS]) for day in looks if day in evidence} | {last: results.results}

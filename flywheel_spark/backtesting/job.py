@@ -13,9 +13,10 @@ from pyspark.sql import SparkSession
 from flywheel_spark import limits
 from flywheel_spark.aggregate.rows import counts_in
 from flywheel_spark.analysis.enrolment import listed_users, optional_assignments, read_assigned
+from flywheel_spark.analysis.log import has_parents
 from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import has_parents
+from flywheel_spark.analysis.usable import checked_sample
 from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, run_block
 from flywheel_spark.backtesting.sampling import Sample, sample_cascades
@@ -97,18 +98,18 @@ def _cascades(
 ) -> tuple[Sample, int]:
     """The cascades, and the number of views that they were taken from."""
     table = optional_assignments(spark, task.config, assignments)
-    with ExitStack() as caches, prepared(spark, task, events) as totals:
-        if not has_parents(totals.source):
+    with ExitStack() as caches, prepared(spark, task, events) as log:
+        checked_sample(log, task)
+        if not has_parents(log.source):
             raise InputError(
                 "A backtest needs each view's parent, to remove a lost share's descendants. The log lacks "
-                f"{' and '.join(sorted({'event_id', 'parent_event_id'} - totals.source.columns))}; name yours under "
+                f"{' and '.join(sorted({'event_id', 'parent_event_id'} - log.source.columns))}; name yours under "
                 "[events] columns. `flywheel aa` needs no parents."
             )
-        listed = listed_users(read_assigned(table, task, caches), totals.source) if table else None
-        views, used = totals.views.where(counts_in(task.window)), totals.counts(task.window).used
+        listed = listed_users(read_assigned(table, task, caches), log.source) if table else None
+        views, used = log.views.where(counts_in(task.window)), log.counts(task.window).used
         with stage(spark, "Sampling whole cascades"):
             sample = sample_cascades(views, used, listed, options.most_views, options.trial.seed)
-        totals.recount(task.window)
     if not np.any(sample.forest.views.depth > 1):
         raise InputError(
             "No view's parent_event_id is the event_id of another view, so the log shows no cascades to test on. "

@@ -3,21 +3,15 @@
 import datetime as dt
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
 
-from flywheel_spark.analysis.log import (
-    PreparedLog,
-    counted,
-    history_needed,
-    read_history,
-    require_valid_rows,
-    with_origins,
-)
+from flywheel_spark.aggregate.view_sample import daily_strides
+from flywheel_spark.analysis.counting import CountedRows, counted, require_valid_rows
+from flywheel_spark.analysis.log import PreparedLog, history_needed, read_history
 from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import Totals, depths_of
 from flywheel_spark.config import Config
 from flywheel_spark.daily.discoveries import carried_discoveries
 from flywheel_spark.daily.file_stamps import Stamps, stamps_in
@@ -33,8 +27,8 @@ from flywheel_spark.window import Window, day_number
 @contextmanager
 def advance(
     spark: SparkSession, state: State, tasks: Sequence[Task], as_of: dt.date, stamps: Stamps | None, rebuild: bool
-) -> Iterator[list[Totals | Failure]]:
-    """Each task's totals, which can be read within this context.
+) -> Iterator[list[PreparedLog | Failure]]:
+    """Each task's log, which can be read within this context.
 
     A task whose days have bad rows gets a Failure and is left out of the state, so that mending the log mends it.
     """
@@ -44,57 +38,83 @@ def advance(
     base = state.base(as_of) if config.events.date_column and not rebuild else None
     with state.new_snapshot(as_of, base) as snapshot:
         plan = plan_reads(spark, config, _windows(tasks), cutoff, base, stamps)
-        with counted(plan.source, config, plan.days, plan.earlier("copies")) as log:
-            failures = [attempt(partial(_require_valid, task, plan, log)) for task in tasks]
-            sound = [task for task, failure in zip(tasks, failures, strict=True) if failure is None]
-            if not sound:
-                yield [failure for failure in failures if failure]
-                return
-            stored = [one for final in plan.resumed.values() for one in final.row_counts]
-            days = history_needed(log, config, log.row_counts + stored)
-            log = with_origins(log, config, _history(log, config, days, plan, snapshot) if days else None)
-            with stage(spark, "Storing the days that are final"):
-                done = finalise(log, plan, _windows(sound), cutoff, depths_of(log.source, config), snapshot)
+        done, failures = _finalised(tasks, plan, snapshot)
+        if done is None:
+            yield [failure for failure in failures if failure]
+            return
         if config.events.date_column:
             snapshot.commit(_manifest(done, config, snapshot, stamps, epoch, as_of))
-        yield [failure or done.totals(task) for task, failure in zip(tasks, failures, strict=True)]
+        yield [failure or done.log_of(task) for task, failure in zip(tasks, failures, strict=True)]
 
 
-def _history(log: PreparedLog, config: Config, days: Window, plan: ReadPlan, snapshot: Snapshot) -> DataFrame:
-    if log.source.origin == "inferred":
-        return read_history(log, config, days)
-    return carried_discoveries(log, config, plan, snapshot)
+def _finalised(
+    tasks: Sequence[Task], plan: ReadPlan, snapshot: Snapshot
+) -> tuple[Finalised | None, list[Failure | None]]:
+    """The pass for the tasks that have no failure, if there are any; and each task's failure."""
+    config = tasks[0].config
+    strides = partial(daily_strides, plan.days)
+    with counted(plan.source, config, plan.days, strides, plan.earlier("copies")) as rows, ExitStack() as opened:
+        failures = [attempt(partial(_require_valid, task, plan, rows)) for task in tasks]
+        sound = [task for task, failure in zip(tasks, failures, strict=True) if failure is None]
+        if not sound:
+            return None, failures
+        history = _history(rows, config, plan, snapshot, opened)
+        with stage(rows.events.sparkSession, "Storing the days that are final"):
+            return finalise(rows, history, config, plan, _windows(sound), snapshot), failures
+
+
+def _history(
+    rows: CountedRows, config: Config, plan: ReadPlan, snapshot: Snapshot, opened: ExitStack
+) -> DataFrame | None:
+    row_counts = list(rows.census.row_counts)
+    for final in plan.resumed.values():
+        row_counts += final.row_counts
+    days = history_needed(rows, config, row_counts)
+    if days is None:
+        return None
+    if rows.source.origin == "inferred":
+        return opened.enter_context(read_history(rows, config, days))
+    return carried_discoveries(rows, config, plan, snapshot)
 
 
 def _windows(tasks: Sequence[Task]) -> set[Window]:
     return {window for task in tasks for window in task.windows.values()}
 
 
-def _require_valid(task: Task, plan: ReadPlan, log: PreparedLog) -> None:
+def _require_valid(task: Task, plan: ReadPlan, rows: CountedRows) -> None:
+    row_counts = task_row_counts(task, plan, rows.census.row_counts)
     for window in task.windows.values():
-        require_valid_rows(log, task.config, window, task_row_counts(task, plan, log))
+        require_valid_rows(rows, task.config, window, row_counts)
 
 
 def _manifest(
     done: Finalised, config: Config, snapshot: Snapshot, stamps: Stamps | None, epoch: int, as_of: dt.date
 ) -> Manifest:
-    seen = {
-        (one.partition, one.day) for one in done.log.row_counts if one.partition is not None and one.day is not None
-    }
-    seen |= set(done.plan.base.manifest.ahead if done.plan.base else ())
+    plan = done.plan
+    cells = set(plan.base.manifest.ahead if plan.base else ())
+    for count in done.recent.row_counts:
+        if count.partition is not None and count.day is not None:
+            cells.add((count.partition, count.day))
+    ahead = [(partition, day) for partition, day in cells if partition <= plan.cutoff < day]
+
+    files = None
+    if stamps is not None and done.final:
+        files = stamps_in(stamps, counted_partitions(done.final, config, plan.cutoff))
+
+    discoveries_until = None
+    if "discoveries" in snapshot.tables:
+        discoveries_until = plan.days.until(plan.cutoff).last
+
+    by_prefix = {final.prefix: final for final in done.final.values()}
     return Manifest(
         fingerprint=fingerprint(config),
-        shape=shape(done.log.source),
+        shape=shape(plan.source),
         epoch=epoch,
         as_of=as_of,
-        final_days=list({one.prefix: one for one in done.final.values()}.values()),
-        ahead=sorted((partition, day) for partition, day in seen if partition <= done.cutoff < day),
+        final_days=list(by_prefix.values()),
+        ahead=sorted(ahead),
         users=done.users,
         tables={name: table for name, table in snapshot.tables.items() if name != "recent"},
-        files=None
-        if stamps is None or not done.final
-        else stamps_in(stamps, counted_partitions(done.final, config, done.cutoff)),
-        discoveries_until=Window(None, done.log.days.last).until(done.cutoff).last
-        if "discoveries" in snapshot.tables
-        else None,
+        files=files,
+        discoveries_until=discoveries_until,
     )

@@ -10,9 +10,10 @@ from functools import cache, partial
 from pyspark.sql import SparkSession
 
 from flywheel_spark.analysis.enrolment import read_assigned
+from flywheel_spark.analysis.log import PreparedLog
 from flywheel_spark.analysis.pipeline import evaluate
 from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import Totals
+from flywheel_spark.analysis.usable import checked_sample, require_views
 from flywheel_spark.config import Config
 from flywheel_spark.daily.advancing import advance
 from flywheel_spark.daily.file_stamps import list_stamps
@@ -30,7 +31,8 @@ def run_days(
     session: Callable[[], SparkSession], config: Config, days: Sequence[dt.date], rebuild: bool
 ) -> Iterator[tuple[dt.date, list[Outcome]]]:
     """Run for each day in turn. A session is asked for only when there is a log to read or to list."""
-    output, state = Output(config.output), State(config)
+    state = State(config)
+    output = Output(config.output, state.folder / "published")
     output.folder.require_writable()
     state.folder.require_writable()
     for day in days:
@@ -68,26 +70,27 @@ class _Run:
         """One outcome per task. A failure of a whole table is every experiment's."""
         with ExitStack() as snapshots:
 
-            def shared_pass() -> tuple[AssignmentTable, list[Totals | Failure]]:
+            def shared_pass() -> tuple[AssignmentTable, list[PreparedLog | Failure]]:
                 table, stamps = read_assignments(spark, self.config), self.schedule.stamps()
-                totals = advance(spark, self.state, tasks, self.as_of, stamps, self.schedule.rebuild)
-                return table, snapshots.enter_context(totals)
+                logs = advance(spark, self.state, tasks, self.as_of, stamps, self.schedule.rebuild)
+                return table, snapshots.enter_context(logs)
 
             shared = attempt(shared_pass)
             if isinstance(shared, Failure):
                 return [self._failed(task, shared) for task in tasks]
-            table, totals = shared
+            table, logs = shared
             with ThreadPoolExecutor(_AT_ONCE) as pool:
-                return list(pool.map(partial(self._outcome, table), tasks, totals))
+                return list(pool.map(partial(self._outcome, table), tasks, logs))
 
-    def _outcome(self, table: AssignmentTable, task: Task, totals: Totals | Failure) -> Outcome:
-        found = totals if isinstance(totals, Failure) else attempt(partial(self._published, table, task, totals))
+    def _outcome(self, table: AssignmentTable, task: Task, log: PreparedLog | Failure) -> Outcome:
+        found = log if isinstance(log, Failure) else attempt(partial(self._published, table, task, log))
         return self._failed(task, found) if isinstance(found, Failure) else found
 
-    def _published(self, table: AssignmentTable, task: Task, totals: Totals) -> Outcome:
-        totals.require_usable(task)
+    def _published(self, table: AssignmentTable, task: Task, log: PreparedLog) -> Outcome:
+        require_views(log.row_counts, task.window)
+        sample = checked_sample(log, task)
         with ExitStack() as caches:
-            results, _ = evaluate(task, totals, read_assigned(table, task, caches))
+            results, _ = evaluate(task, log, sample, read_assigned(table, task, caches))
         standing = self.schedule.standing_report(task)
         if standing and has_expired(results, standing):
             return self._left_standing(task)

@@ -17,7 +17,7 @@ def late_rows(final: FinalDays, fresh: Iterable[RowCount]) -> list[tuple[int, in
 
 def _by_cell(row_counts: Iterable[RowCount], days: Window) -> Counter[tuple[int, int]]:
     cells: Counter[tuple[int, int]] = Counter()
-    for one in on_days(row_counts, days):
-        if one.previous_day is None and one.partition is not None and one.day is not None:
-            cells[one.partition, one.day] += one.rows
+    for count in on_days(row_counts, days):
+        if count.partition is not None and count.day is not None:
+            cells[count.partition, count.day] += count.rows
     return cells

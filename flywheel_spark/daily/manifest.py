@@ -1,15 +1,16 @@
 """The stored format of the daily job's state. Where a stored name differs from the code's, it is an alias."""
 
 import datetime as dt
+from collections import defaultdict
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from flywheel_spark.aggregate.row_counts import RowCount
 from flywheel_spark.window import Window
 
-FORMAT_VERSION: Literal[2] = 2
-"""Version 1 lacks the fields that have a default here."""
+FORMAT_VERSION: Literal[3] = 3
+"""Version 1 lacks the fields that have a default here. Versions 1 and 2 list each repeated row in two RowCounts."""
 
 RENAMED_COLUMNS = {"fate": "status", "problem": "invalid_reason", "problem_value": "invalid_value", "refusal": "fatal"}
 """Columns of stored tables that an earlier release named otherwise."""
@@ -40,7 +41,7 @@ class StoredTable(_Stored):
 
 
 class Manifest(_Stored):
-    format_version: Literal[1, 2] = FORMAT_VERSION
+    format_version: Literal[1, 2, 3] = FORMAT_VERSION
     fingerprint: str
     shape: str
     """The log's columns and id types."""
@@ -56,3 +57,39 @@ class Manifest(_Stored):
     """The `file_stamps.Stamps` of the partitions up to the last final day, where files can be listed."""
     discoveries_until: int | None = None
     """The last day that the table `discoveries` covers for good."""
+
+    @model_validator(mode="after")
+    def _upgraded(self) -> "Manifest":
+        if self.format_version < 3:
+            for final in self.final_days:
+                final.row_counts = _listed_once(final.row_counts)
+            self.format_version = FORMAT_VERSION
+        return self
+
+
+def _listed_once(listed: list[RowCount]) -> list[RowCount]:
+    """Each count of repeats is taken out of the counts of its day and status, which held those rows too.
+
+    Which of these held them was not stored. It does not matter: their other fields are read with copies included.
+    """
+    firsts = [count for count in listed if count.previous_day is None]
+    places = defaultdict(list)
+    for at, count in enumerate(firsts):
+        places[count.day, count.status].append(at)
+
+    copies = []
+    for repeats in listed:
+        if repeats.previous_day is None:
+            continue
+        left = repeats.rows
+        for at in places[repeats.day, repeats.status]:
+            count = firsts[at]
+            taken = min(left, count.rows)
+            if taken == 0:
+                continue
+            left -= taken
+            firsts[at] = count._replace(rows=count.rows - taken)
+            filled = None if count.filled is None else (0,) * len(count.filled)
+            copy = count._replace(rows=taken, filled=filled)
+            copies.append(copy._replace(previous_day=repeats.previous_day, collides=repeats.collides))
+    return firsts + copies

@@ -2,22 +2,21 @@
 
 import datetime as dt
 import hashlib
-import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from urllib.parse import quote
 
-from pydantic import ValidationError
+import pyarrow.compute as pc
 
 from flywheel_spark.daily.outcomes import Outcome
-from flywheel_spark.documents.results import Results, trend_points
-from flywheel_spark.report.files import result_files, results_table
+from flywheel_spark.daily.published import Digest, Published, Report, report_of
+from flywheel_spark.documents.results import SHARE_VIEWS, Results, Row, TrendPoint, trend_points
+from flywheel_spark.report.files import result_files
 from flywheel_spark.report.html import IndexEntry, index_page
 from flywheel_spark.storage import Folder, parquet_bytes
 
 _INDEX, _HISTORY = "index.html", "history.parquet"
-_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _LONGEST_NAME = 240
 
 
@@ -31,29 +30,29 @@ def folder_name(experiment: str) -> str:
 
 
 class Output:
-    def __init__(self, uri: str) -> None:
+    def __init__(self, uri: str, digests: Folder) -> None:
         self.folder = Folder.at(uri)
+        self._digests = digests
 
-    def published(self, experiment: str) -> list[Results]:
-        """All of an experiment's results, in order of their days."""
-        return [results for results, _ in self._stored(folder_name(experiment))]
+    def report(self, experiment: str, day: dt.date | None) -> Results | None:
+        return self._published(folder_name(experiment)).read(str(day))
 
     def latest(self, experiment: str) -> Results | None:
-        return next(reversed(_current(self._stored(folder_name(experiment)))), None)
+        return self._published(folder_name(experiment)).latest()
 
     def reported_by(self, experiment: str, day: dt.date) -> bool:
-        return any(_day(results) <= day for results in self.published(experiment))
+        reports = self._published(folder_name(experiment)).digest().reports
+        return any(report.day <= str(day) for report in reports)
 
     def publish(self, results: Results) -> None:
         """Write one day's report, then that experiment's part of the history."""
-        name, day = folder_name(str(results.experiment)), _day(results)
-        others = [one for one in self._stored(name) if one[0].end != day]
-        history = _current(sorted([*others, (results, math.inf)], key=lambda one: _day(one[0])))
-        earlier = [one for one, _ in others if _day(one) < day and _basis(one) == _basis(results)]
-        trend = [point for one in (*earlier, results) for point in trend_points(_day(one), one.results, results)]
-        (self.folder / name).write_folder(str(day), result_files(results, trend))
-        (self.folder / _HISTORY).write({f"{name}.parquet": parquet_bytes(results_table(history))})
-        for folder in (self.folder / name, self.folder / name / str(day), self.folder / _HISTORY):
+        name, report = folder_name(str(results.experiment)), report_of(results)
+        digest = self._published(name).digest(without=report.day).with_reports({report: results})
+        history = digest.only(digest.current()).rows.combine_chunks()
+
+        (self.folder / name).write_folder(report.day, result_files(results, _trend(digest, report, results)))
+        (self.folder / _HISTORY).write({f"{name}.parquet": parquet_bytes(history)})
+        for folder in (self.folder / name, self.folder / name / report.day, self.folder / _HISTORY):
             folder.remove_leftovers()
 
     def write_index(self, outcomes: Sequence[Outcome], as_of: dt.date) -> None:
@@ -62,7 +61,7 @@ class Output:
         others = [entry.base_name for entry in self.folder.entries() if not entry.is_file]
         entries, days = [], [as_of]
         for name in dict.fromkeys([*by_folder, *others]):
-            outcome, results = by_folder.get(name), next(reversed(_current(self._stored(name))), None)
+            outcome, results = by_folder.get(name), self._published(name).latest()
             if results and (outcome is None or _day(results) > as_of):
                 gone = Outcome(str(results.experiment), "ended", "It is no longer in the configuration.")
                 outcome = Outcome(outcome.experiment, "reported", "") if outcome else gone
@@ -73,46 +72,25 @@ class Output:
                 entries.append(IndexEntry(outcome.experiment, outcome.status, message, link, results))
         self.folder.write({_INDEX: index_page(entries, max(days)).encode()})
         self.folder.remove_leftovers()
+        self._digests.remove_leftovers()
 
-    def _stored(self, name: str) -> list[tuple[Results, float]]:
-        """An experiment's results by day, each with the time of its file. Other files are passed over."""
-        found = []
-        for entry in (self.folder / name).entries():
-            if _DAY.fullmatch(entry.base_name) and not entry.is_file:
-                folder = self.folder / name / entry.base_name
-                with suppress(ValidationError):
-                    results = Results.model_validate_json(folder.read("results.json") or b"")
-                    times = [
-                        file.mtime.timestamp()
-                        for file in folder.entries()
-                        if file.base_name == "results.json" and file.mtime
-                    ]
-                    found += [(results, max(times, default=0.0))] * (str(results.end) == entry.base_name)
-        return found
+    def _published(self, name: str) -> Published:
+        return Published(self.folder / name, self._digests, name)
 
 
-def _current(stored: Sequence[tuple[Results, float]]) -> list[Results]:
-    """The results up to that of the latest run. Any beyond it date from before the end was moved to an earlier day."""
-    if not stored:
-        return []
-    latest, _ = max(stored, key=lambda one: (one[0].run.as_of or _day(one[0]), one[1]))
-    return [results for results, _ in stored if _day(results) <= _day(latest)]
+def _trend(digest: Digest, latest: Report, results: Results) -> list[TrendPoint]:
+    """The headline of these results, on their day and on the earlier ones that belong on the same chart."""
+    alike = [report for report in digest.reports if report.day <= latest.day and report.basis == latest.basis]
+    rows = digest.only(alike).rows.filter((pc.field("metric") == SHARE_VIEWS) & pc.field("segment").is_null())
+    by_day = defaultdict(list)
+    for row in rows.to_pylist():
+        by_day[row["date"]].append(Row(**{name: row[name] for name in Row.model_fields}))
+    points = []
+    for day, own in by_day.items():
+        points += trend_points(day, own, results)
+    return points
 
 
 def _day(results: Results) -> dt.date:
     assert results.end is not None  # a daily window ends on the run's day at the latest
     return results.end
-
-
-def _basis(results: Results) -> tuple[object, ...]:
-    """Results belong on one chart when they agree in these."""
-    return (
-        results.start,
-        results.settings.timezone,
-        results.settings.control,
-        results.settings.events,
-        results.settings.events_where,
-        results.settings.assignments_where,
-        results.settings.traffic,
-        results.settings.cap,
-    )

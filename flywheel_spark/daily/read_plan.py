@@ -22,6 +22,8 @@ from flywheel_spark.window import Window, day_number
 class ReadPlan:
     source: EventLog
     days: Window
+    cutoff: int
+    """The last day that this run makes final."""
     base: Base | None
     resumed: dict[Window, FinalDays]
     """For each window that can use them, the final days that it continues."""
@@ -30,7 +32,7 @@ class ReadPlan:
 
     def remaining(self, window: Window) -> Window:
         """The part of the window that this run counts."""
-        return window.after(self.resumed[window].days.last if window in self.resumed else None)
+        return _remaining(window, self.resumed)
 
     def row_counts(self, window: Window, fresh: Iterable[RowCount]) -> list[RowCount]:
         """The window's row counts: the stored ones, then those of this run."""
@@ -53,35 +55,58 @@ def plan_reads(
     """`cutoff` is the last day that this run makes final."""
     changed = _changed(config, base, stamps)
     stored = _still_valid(spark, config, base, stamps, changed) if base else []
-    resumed = {window: one for window in windows if (one := _continued(window.until(cutoff), stored))}
-    rests = {window: window.after(resumed[window].days.last) if window in resumed else window for window in windows}
-    rests = {window: rest for window, rest in rests.items() if not rest.empty}
-    days = Window.around(rests.values() or [Window(cutoff + 1, cutoff + 1)])
+
+    resumed = {}
+    for window in windows:
+        if final := _continued(window.until(cutoff), stored):
+            resumed[window] = final
+
+    to_count = {}
+    for window in windows:
+        rest = _remaining(window, resumed)
+        if not rest.empty:
+            to_count[window] = rest
+    days = Window.around(to_count.values()) if to_count else Window(cutoff + 1, cutoff + 1)
+
     partitions = {Window(days.first, partitions_of(days, config).last)}
-    # Stored row counts show whether a window's days begin in the partition before; a new window has to look.
-    early = [rest for window, rest in rests.items() if window not in resumed or _begins_early(resumed[window])]
-    partitions |= {partitions_of(rest, config) for rest in early}
-    partitions |= {
-        Window(partition, partition) for partition, day in (base.manifest.ahead if base else ()) if day in days
-    }
+    for window, rest in to_count.items():
+        # Stored row counts show whether a window's days begin in the partition before; a new window has to look.
+        if window not in resumed or _begins_early(resumed[window]):
+            partitions.add(partitions_of(rest, config))
+    for partition, day in base.manifest.ahead if base else ():
+        if day in days:
+            partitions.add(Window(partition, partition))
+
     source = read_events(spark, config, dated=True, partitions=list(partitions))
     if base and base.manifest.shape != shape(source):
         return plan_reads(spark, config, windows, cutoff, None, stamps)
-    return ReadPlan(source, days, base, resumed, bool(changed))
+    return ReadPlan(source, days, cutoff, base, resumed, bool(changed))
 
 
 def shape(source: EventLog) -> str:
-    return f"{sorted(source.columns)} {[kind for name, kind in source.frame.dtypes if name.endswith('_id')]}"
+    id_types = [kind for name, kind in source.frame.dtypes if name.endswith("_id")]
+    return f"{sorted(source.columns)} {id_types}"
 
 
-def _continued(final: Window, stored: list[FinalDays]) -> FinalDays | None:
+def _remaining(window: Window, resumed: dict[Window, FinalDays]) -> Window:
+    if window not in resumed:
+        return window
+    return window.after(resumed[window].days.last)
+
+
+def _continued(days: Window, stored: list[FinalDays]) -> FinalDays | None:
     """The longest that starts with these days and does not go beyond them."""
-    fitting = [one for one in stored if one.days.first == final.first and (one.days.last or 0) in final]
-    return max(fitting, key=lambda one: one.days.last or 0, default=None)
+    by_last_day = {}
+    for final in stored:
+        last_day = final.days.last or 0
+        if final.days.first == days.first and last_day in days:
+            by_last_day[last_day] = final
+    return by_last_day[max(by_last_day)] if by_last_day else None
 
 
 def _begins_early(final: FinalDays) -> bool:
-    return any(one.partition is not None and one.partition < (one.day or 0) for one in final.row_counts)
+    """Whether any of its rows lay in the partition of an earlier day."""
+    return any(count.partition is not None and count.partition < (count.day or 0) for count in final.row_counts)
 
 
 def counted_partitions(windows: Iterable[Window], config: Config, cutoff: int) -> Window:
@@ -94,7 +119,8 @@ def _changed(config: Config, base: Base | None, stamps: Stamps | None) -> list[i
     if base is None or base.manifest.files is None or stamps is None or not base.manifest.final_days:
         return None
     cutoff = day_number(base.manifest.as_of) - config.late_days
-    partitions = counted_partitions((one.days for one in base.manifest.final_days), config, cutoff)
+    windows = [final.days for final in base.manifest.final_days]
+    partitions = counted_partitions(windows, config, cutoff)
     return changed_partitions(base.manifest.files, stamps, partitions)
 
 
@@ -112,12 +138,16 @@ def _still_valid(
         else:
             touched = [day for day in changed if day in partitions_of(final.days, config)]
         touched = sorted({*touched, *final.stale})
-        held = {one.partition for one in final.row_counts if one.partition is not None}
         if not touched:
             valid.append(final)
-        elif stamps is not None and not held <= set(stamps):
+        elif stamps is not None and _has_expired(final, stamps):
             valid.append(final.model_copy(update={"stale": touched}))
     return valid
+
+
+def _has_expired(final: FinalDays, stamps: Stamps) -> bool:
+    """Whether any partition that held its rows has gone."""
+    return any(count.partition is not None and count.partition not in stamps for count in final.row_counts)
 
 
 def _restored(spark: SparkSession, config: Config, final: FinalDays) -> list[int]:
@@ -128,4 +158,8 @@ def _restored(spark: SparkSession, config: Config, final: FinalDays) -> list[int
     partitions = [partitions_of(day, config) for day in missing.values()]
     events = read_events(spark, config, dated=True, partitions=partitions).frame
     found = events.where(F.col("day").isin(list(missing))).groupBy("day").count().collect()
-    return [day for day, rows in found if rows > window_counts(final.row_counts, missing[day]).read]
+    restored = []
+    for day, rows in found:
+        if rows > window_counts(final.row_counts, missing[day]).read:
+            restored.append(day)
+    return restored

@@ -56,9 +56,7 @@ class Schedule:
         """For a settled experiment, its last report. That must not give way to one from a log that has expired."""
         if _settled_since(task) is None:
             return None
-        return next(
-            (one for one in self.output.published(str(task.experiment.id)) if one.end == task.experiment.end), None
-        )
+        return self.output.report(str(task.experiment.id), task.experiment.end)
 
     def record(self, task: Task) -> None:
         """Remember the files behind a report that will not be redone by itself."""

@@ -20,7 +20,7 @@ from pyspark.sql.types import StructType
 
 from flywheel_spark.config import Config
 from flywheel_spark.daily.manifest import FORMAT_VERSION, RENAMED_COLUMNS, Manifest, StoredTable
-from flywheel_spark.inputs.formats.files import File
+from flywheel_spark.inputs.formats.files import File, load_files
 from flywheel_spark.storage import LONGEST_RUN_SECONDS, Folder
 
 _MANIFEST, _RUNNING = "manifest.json", "running"
@@ -43,10 +43,11 @@ class Snapshot:
             return None
         schema = StructType.fromJson(json.loads(self.tables[name].spark_schema))
         folder = self.folder / name
-        paths = [
-            File(f"{folder}/{file}", size, folder.local).uri(spark) for file, size in self.tables[name].files.items()
-        ]
-        table = spark.read.schema(schema).parquet(*paths) if paths else spark.createDataFrame([], schema)
+        files = [File(f"{folder}/{file}", size, folder.local) for file, size in self.tables[name].files.items()]
+        if files:
+            table = load_files(spark, spark.read.format("parquet").schema(schema), files)
+        else:
+            table = spark.createDataFrame([], schema)
         return table.toDF(*(RENAMED_COLUMNS.get(column, column) for column in schema.names))
 
     def intact(self) -> bool:

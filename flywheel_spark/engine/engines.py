@@ -33,6 +33,8 @@ class Engine:
 
     hadoop_paths: bool
     """Whether paths are Hadoop's: globs, perhaps on a default file system. Otherwise they are percent-encoded URIs."""
+    plans_each_file: bool
+    """Whether all the files of a scan are opened at once, each time that a query is planned."""
     follows_sink_logs: bool
     """Whether a streaming sink's folder is listed through its log. The log's own files are then hidden."""
     reads_orc: bool
@@ -57,6 +59,7 @@ SPARK = Engine(
     fences_filters=True,
     compiles=True,
     hadoop_paths=True,
+    plans_each_file=False,
     follows_sink_logs=True,
     reads_orc=True,
     reads_nanoseconds=False,
@@ -76,6 +79,7 @@ SAIL = Engine(
     fences_filters=False,
     compiles=False,
     hadoop_paths=False,
+    plans_each_file=True,
     follows_sink_logs=False,
     reads_orc=False,
     reads_nanoseconds=True,

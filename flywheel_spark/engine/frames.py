@@ -50,13 +50,23 @@ def local_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
 def reused(frame: DataFrame) -> Iterator[DataFrame]:
     """The frame, computed once while in use. Where that is refused, as on serverless platforms, it is recomputed."""
     kept = frame
-    with suppress(Exception):
-        kept = frame.cache() if engine_of(frame.sparkSession).caches else frame.localCheckpoint()
+    if engine_of(frame.sparkSession).caches:
+        with suppress(Exception):
+            kept = frame.cache()
+    else:
+        kept = checkpointed(frame)
     try:
         yield kept
     finally:
         with suppress(Exception):
             kept.unpersist()
+
+
+def checkpointed(frame: DataFrame) -> DataFrame:
+    """The frame, computed now and kept by the session. Where that is refused, the frame as it is."""
+    with suppress(Exception):
+        return frame.localCheckpoint()
+    return frame
 
 
 def to_numbers(frame: DataFrame) -> NDArray[np.float64]:

@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 
 
 @contextmanager
-def meanwhile(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
+def in_background(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
     """Start the call, and give a function that waits for its answer. Only an interrupt leaves it running."""
     answer: Future[Value] = Future()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source, loose_key, name_key
 from flywheel_spark.errors import InputError, quoted, suggestion
+from flywheel_spark.inputs.formats.files import Listing
 from flywheel_spark.inputs.part import Cell, Part
 
 INIT = "`flywheel init` drafts such a configuration."
@@ -23,6 +24,8 @@ class SourceTable:
     """Sentences on what was passed over, and is harmless."""
     scan: bool
     """Whether a pass over the rows may settle what a sample cannot."""
+    files: Listing | None
+    """None where the session finds the files, or there are none."""
 
     def has_text(self, ours: str) -> bool:
         return any(self.cell(part, self.theirs(ours)).kind == "string" for part in self.parts)

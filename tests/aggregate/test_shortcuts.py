@@ -7,23 +7,27 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.aggregate.id_words import among, maybe_repeated, words
+from flywheel_spark.aggregate.id_bitmaps import among, bitmaps, maybe_repeated
+from flywheel_spark.analysis.preparing import prepared
+from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import Config
 from flywheel_spark.inputs import read_events
+from flywheel_spark.inputs.cells.reader import CellReader
+from flywheel_spark.window import Window
 from tests.support import assert_same, deep_log, numbers
 
 
 @pytest.mark.core
-def test_words_find_every_repeated_id_and_hold_exactly_their_ids(spark):
+def test_bitmaps_find_every_repeated_id_and_hold_exactly_their_ids(spark):
     chance = random.Random(0)
     ids = [*range(-200, 900), 2**63 - 1, 2**63 - 1, -(2**63), -(2**63), -1, 63, 64]
     ids += [*chance.sample(range(128, 500), 20), 700, 700, 701, 800, 800, 800, None, None]
     frame = spark.createDataFrame([(one,) for one in ids], "id long")
-    found = [row.id for row in maybe_repeated(words(frame, "id")).collect()]
+    found = [row.id for row in maybe_repeated(bitmaps(frame, "id")).collect()]
     repeated = {one for one, count in Counter(ids).items() if count > 1 and one is not None}
     assert sorted(found) == sorted(repeated | {*range(640, 704), *range(768, 832)})
     wanted = spark.range(-300, 1000).toDF("other")
-    assert sorted(row.other for row in among(wanted, "other", words(frame.where("id % 3 = 0"), "id")).collect()) == [
+    assert sorted(row.other for row in among(wanted, "other", bitmaps(frame.where("id % 3 = 0"), "id")).collect()) == [
         *range(-198, 900, 3)
     ]
 
@@ -48,7 +52,7 @@ def test_repeats_and_depths_do_not_depend_on_the_kind_of_event_id(spark):
 
 
 @pytest.mark.core
-def test_an_id_that_is_not_doubted_is_read_as_the_careful_reader_reads_it(spark):
+def test_an_id_that_is_taken_as_it_stands_would_not_be_changed_by_mending(spark, monkeypatch):
     chance, uuid = random.Random(0), "0f8fad5b-d9cb-469f-a165-70867728950e"
     texts = [
         uuid,
@@ -68,8 +72,19 @@ def test_an_id_that_is_not_doubted_is_read_as_the_careful_reader_reads_it(spark)
     ]
     texts += ["".join(chance.choices("01aAeEn-_:.,+ \n\ufffd", k=chance.randint(1, 5))) for _ in range(1500)]
     log = pd.DataFrame({"event_id": range(len(texts)), "sender_id": texts, "receiver_id": "r", "depth": 1})
-    readings = read_events(spark, Config(events={"null_values": ["missing"]}), log, dated=False).readings
-    quick, careful = (sorted(one().collect(), key=lambda row: row.event_id) for one in readings)
-    trusted = [(one[:-1], other[:]) for one, other in zip(quick, careful, strict=True) if not one.doubtful]
-    assert all(one == other for one, other in trusted)
-    assert [row.sender_id for row in quick[:14] if not row.doubtful] == [uuid, "Ab_1", "a:b-c", "1e5"]
+    config = Config(events={"null_values": ["missing"]})
+
+    def read():
+        return sorted(read_events(spark, config, log, dated=False).frame.collect(), key=lambda row: row.event_id)
+
+    quick = read()
+    monkeypatch.setattr(CellReader, "needs_mending", lambda self, cell: "TRUE")
+    assert quick == read()
+    assert [row.sender_id for row in quick[:8]] == [uuid, uuid, "Ab_1", "a:b-c", None, None, None, None]
+
+
+@pytest.mark.parametrize(("last", "duplicates"), [("c", 0), (" b", 1)])
+def test_one_untidy_event_id_among_integer_users_is_mended(spark, last, duplicates):
+    log = pd.DataFrame({"event_id": ["a", "b", last], "sender_id": 1, "receiver_id": 2, "depth": 1})
+    with prepared(spark, Task(Config(), Config().experiment(None)), log) as found:
+        assert found.counts(Window()).dropped["duplicate"] == duplicates

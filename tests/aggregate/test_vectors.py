@@ -6,14 +6,14 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.bloom_filter import may_belong
 from flywheel_spark.aggregate.per_user import everyone, per_user
-from flywheel_spark.aggregate.rows import counts_in
-from flywheel_spark.aggregate.vectors import Vector
+from flywheel_spark.aggregate.sources import UserSource
 from flywheel_spark.analysis.enrolment import enrol, read_assigned
 from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.task import Task
+from flywheel_spark.analysis.totals import totalled
 from flywheel_spark.config import Config
 from flywheel_spark.inputs import read_assignments
-from flywheel_spark.stats.columns import vector
+from flywheel_spark.stats.columns import names_of, vector
 from flywheel_spark.window import Window
 from tests.support import random_log
 
@@ -21,8 +21,7 @@ CONFIG = Config(metrics={"watch_time": {"column": "watch_seconds"}})
 TASK = Task(CONFIG, CONFIG.experiment(None))
 
 
-def whole():
-    return [Vector("", vector(1), counts_in(Window()))]
+NAMES = names_of(vector(1))
 
 
 @pytest.mark.core
@@ -52,26 +51,39 @@ def test_vectors_worked_by_hand(spark):
         ],
         "user_id long, arm int, y_d long, y_s long, w_s long, o_d_0 double, o_s_0 double",
     )
-    with ExitStack() as caches, prepared(spark, TASK, events) as totals:
-        cohort = enrol(read_assigned(read_assignments(spark, CONFIG, assignments), TASK, caches), totals.source)
-        found = per_user(totals.views.drop("recounted"), whole(), [], cohort, 18)
+    with ExitStack() as caches, prepared(spark, TASK, events) as log, totalled(log, TASK) as totals:
+        cohort = enrol(read_assigned(read_assignments(spark, CONFIG, assignments), TASK, caches), log.source)
+        found = per_user(totals.sources, NAMES, cohort)
         assert_df_equality(found, wanted, ignore_row_order=True, ignore_nullable=True)
-        assert totals.counts(Window()).dropped == {"duplicate": 1, "self_share": 1, "no_sender": 1, "invalid": 0}
+        assert log.counts(Window()).dropped == {"duplicate": 1, "self_share": 1, "no_sender": 1, "invalid": 0}
 
 
 @pytest.mark.core
 def test_every_view_sent_is_a_view_received(spark):
     events, _ = random_log()
-    with prepared(spark, TASK, events) as totals:
-        table = everyone(totals.views, whole(), [], 2 * len(events))
+    with prepared(spark, TASK, events) as log, totalled(log, TASK) as totals:
+        table = everyone(totals.sources, NAMES)
         assert table.agg(F.sum("y_d") + F.sum("y_s"), F.sum("w_s")).collect()[0] == (len(events), len(events))
+
+
+@pytest.mark.core
+def test_the_sums_of_sources_merge_by_name(spark):
+    orders = spark.createDataFrame([(1, 2.5), (1, 4.0), (2, None)], "user_id long, paid double")
+    earlier = spark.createDataFrame([(1, 10.0, 3), (3, 1.0, 1)], "user_id long, spent double, times long")
+    unused = spark.createDataFrame([(4, 1)], "user_id long, other long")
+    sources = [
+        UserSource(orders, {"revenue": "paid", "orders": "CAST(paid > 0 AS BIGINT)"}, 3),
+        UserSource(earlier, {"revenue": "CAST(spent AS DOUBLE)", "orders": "CAST(times AS BIGINT)"}, 2),
+        UserSource(unused, {"others": "other"}, 1),
+    ]
+    assert sorted(everyone(sources, ["revenue", "orders"]).collect()) == [(1, 16.5, 5), (2, 0.0, 0), (3, 1.0, 1)]
 
 
 @pytest.mark.parametrize("kind", ["long", "string"])
 @pytest.mark.jvm
 def test_the_filter_keeps_every_member_and_few_others(spark, kind):
     rows = spark.range(-50_000, 50_000).select(
-        F.col("id").cast(kind).alias("probe"), (F.col("id") % 10 == 0).alias("member")
+        F.col("id").cast(kind).alias("user_id"), (F.col("id") % 10 == 0).alias("member")
     )
     kept = dict(may_belong(rows, rows.where("member"), 10_000).groupBy("member").count().collect())
     assert kept[True] == 10_000

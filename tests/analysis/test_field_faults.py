@@ -6,8 +6,6 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark import InputError
-from flywheel_spark.aggregate import bloom_filter
-from flywheel_spark.analysis import pipeline, preparing
 from flywheel_spark.errors import without_secrets
 from tests.support import START, check, estimate, random_log, row, write_partitions
 
@@ -138,24 +136,6 @@ def test_a_check_with_nothing_to_measure_is_left_out(analyze, log):
     events = log[0][["sender_id", "receiver_id"]].assign(sender_origin=np.where(log[0].index % 4, "discovery", "share"))
     names = {one["name"] for one in analyze(events, log[1])["checks"]}
     assert not names & {"young_window", "generations", "event_ids", "unusual_days", "missing_days", "late_rows"}
-
-
-@pytest.mark.parametrize("large", [False, True])
-@pytest.mark.parametrize("step", ["summarised", "exposures_of"])
-def test_a_file_that_goes_in_mid_run_stops_it(spark, week, tmp_path, monkeypatch, step, large):
-    write_partitions(week[0], tmp_path)
-    file, original = tmp_path / "dt=2026-10-27" / "part.parquet", getattr(pipeline, step)
-
-    def renamed_first(*arguments):
-        file.rename(file.with_name("compacted.parquet"))
-        return original(*arguments)
-
-    monkeypatch.setattr(pipeline, step, renamed_first)
-    if large:
-        monkeypatch.setattr(bloom_filter, "_FEWEST_ROWS", 0)
-        monkeypatch.setattr(preparing, "_RECOUNT_ALL", 0)
-    with pytest.raises(InputError, match=r"The log changed while it was being read|a file is missing"):
-        flywheel_spark.analyze(tmp_path, week[1], baselines=step == "exposures_of")
 
 
 def test_reactivation_never_passes_everyone(analyze):

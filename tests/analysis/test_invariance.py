@@ -6,7 +6,6 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark.aggregate import bloom_filter, sizing
-from flywheel_spark.analysis import preparing
 from tests.support import assert_same, estimate, numbers, random_log, row
 
 
@@ -39,7 +38,6 @@ def test_the_plans_for_large_logs_give_the_same_numbers(analyze, log, monkeypatc
     wanted = numbers(analyze(events, assignments, **options))
     monkeypatch.setattr(bloom_filter, "_FEWEST_ROWS", 0)
     monkeypatch.setattr(bloom_filter, "_ROWS_PER_USER_JOINED", 0)
-    monkeypatch.setattr(preparing, "_RECOUNT_ALL", 0)
     monkeypatch.setattr(sizing, "_FEWEST_ROWS", 0)
     monkeypatch.setattr(sizing, "_LARGEST_BROADCAST", 0)
     assert_same(numbers(analyze(events, assignments, **options)), wanted)

@@ -30,8 +30,8 @@ def backtest(spark, tmp_path):
 
 
 def cascades(spark, events, most, seed=0):
-    with prepared(spark, Task(Config(), Config().experiment(None)), events) as totals:
-        return sample_cascades(totals.views, len(events), None, most, seed)
+    with prepared(spark, Task(Config(), Config().experiment(None)), events) as log:
+        return sample_cascades(log.views, len(events), None, most, seed)
 
 
 @pytest.mark.spark35

@@ -7,7 +7,7 @@ import flywheel_spark
 from flywheel_spark.cli import main
 from flywheel_spark.cli.watching import watching
 from flywheel_spark.engine.stages import stage
-from flywheel_spark.engine.threads import meanwhile
+from flywheel_spark.engine.threads import in_background
 from flywheel_spark.watchers import announced, remark
 from tests.support import random_log, write_project
 
@@ -44,7 +44,7 @@ def test_jobs_are_described_and_the_callers_description_and_group_stay(spark):
 
     context.setJobGroup("theirs", "Their job")
     try:
-        with stage(spark, "Counting"), meanwhile(spark, seen) as in_thread:
+        with stage(spark, "Counting"), in_background(spark, seen) as in_thread:
             assert seen() == in_thread() == ("flywheel: Counting", "theirs")
         assert seen() == ("Their job", "theirs")
     finally:

@@ -143,10 +143,10 @@ def traffic(facts: Facts) -> Check | None:
 
 def generations(facts: Facts) -> Check | None:
     anchor, counts, depths = facts.design.anchor, facts.counts, facts.totals.depths
-    if depths == "logged" and counts.odd_depths > _ODD_DEPTHS * counts.read and not facts.totals.all_views:
+    if depths == "logged" and counts.odd_depths > _ODD_DEPTHS * counts.read and not facts.log.all_views:
         return warn(
             "generations",
-            f"In {counts.odd_depths:,} rows the depth is empty or contradicts {facts.totals.source.origin}, so views "
+            f"In {counts.odd_depths:,} rows the depth is empty or contradicts {facts.log.source.origin}, so views "
             "are put in the wrong generations.",
             "A direct view has depth 1, and a reshare its parent's plus 1. Correct the column, or drop it and set "
             "derive_depth = true.",
@@ -162,7 +162,7 @@ def generations(facts: Facts) -> Check | None:
 
 
 def _unused_depths(facts: Facts) -> Check | None:
-    sample, by_origin = facts.totals.sample, facts.measures.offspring
+    by_origin = facts.measures.offspring
     if facts.totals.depths == "not_stored":
         advice = "The stored days were counted without depths. Run once with --rebuild, if the log still has them all."
     else:
@@ -171,7 +171,7 @@ def _unused_depths(facts: Facts) -> Check | None:
         return None
     direct, reshared = both = by_origin[False], by_origin[True]
     found = f"About {direct.share:.0%} of direct views lead to another, and {reshared.share:.0%} of reshared ones."
-    if reshared.children * sample.step < FEWEST_DEEP_VIEWS:
+    if reshared.children * facts.measures.stride < FEWEST_DEEP_VIEWS:
         return ok("generations", f"{found} Too few views are deep for generations to be told apart.")
     if _differ(direct.rate, reshared.rate, sum(one.variance / one.parents for one in both)):
         found = f"A direct view leads to {direct.rate:.2g} more, and a reshared one to {reshared.rate:.2g}."

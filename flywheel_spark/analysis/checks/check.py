@@ -7,6 +7,7 @@ from typing import get_args
 
 from flywheel_spark.aggregate.cohort import Cohort
 from flywheel_spark.aggregate.row_counts import WindowCounts
+from flywheel_spark.analysis.log import PreparedLog
 from flywheel_spark.analysis.measures import Measures
 from flywheel_spark.analysis.summary import Summary
 from flywheel_spark.analysis.task import Task
@@ -38,6 +39,10 @@ class Facts:
     rows: list[Row]
 
     @property
+    def log(self) -> PreparedLog:
+        return self.totals.log
+
+    @property
     def design(self) -> Design:
         return self.evidence.design
 
@@ -48,7 +53,7 @@ class Facts:
 
     @cached_property
     def counts(self) -> WindowCounts:
-        return self.totals.counts(self.task.window)
+        return self.log.counts(self.task.window)
 
 
 def ok(name: str, message: str) -> Check:

@@ -38,7 +38,7 @@ def missing_days(facts: Facts) -> Check | None:
     window, daily = facts.task.window, facts.task.as_of is not None
     if not window.bounded:
         return None
-    missing = absent_days(facts.totals.row_counts, window)
+    missing = absent_days(facts.log.row_counts, window)
     if not missing:
         return ok("missing_days", "The log has rows for every day of the window.")
     if not daily and window.last is not None and missing[0] == window.last - len(missing) + 1:
@@ -94,30 +94,30 @@ def _changed_shares(facts: Facts) -> Iterator[str]:
 
 
 def late_rows(facts: Facts) -> Check | None:
-    totals, late_days, read = facts.totals, facts.task.config.late_days, facts.counts.read
-    if totals.stale_days:
+    stored, late_days, read = facts.log.stored, facts.task.config.late_days, facts.counts.read
+    if stored.stale_days:
         return warn(
             "late_rows",
-            f"The files of {_days(totals.stale_days)} changed after those days were final. They cannot be counted "
+            f"The files of {_days(stored.stale_days)} changed after those days were final. They cannot be counted "
             "again, since other days of the window have expired from the log, so the earlier counts are kept.",
             "If the files were only compacted, the result stands. Otherwise restore the expired days, and run again.",
         )
     delays = [
         (one.partition - one.day, one.rows)
-        for one in on_days(totals.row_counts, facts.task.window)
+        for one in on_days(facts.log.row_counts, facts.task.window)
         if one.partition is not None and one.day is not None
     ]
     slow = sum(rows for delay, rows in delays if delay > late_days + 1)
-    if not (totals.late_rows or slow):
+    if not (stored.late_rows or slow):
         return None
-    if totals.late_rows:
-        found = f"{totals.late_rows:,} rows arrived after their day was final, and are not counted."
+    if stored.late_rows:
+        found = f"{stored.late_rows:,} rows arrived after their day was final, and are not counted."
     else:
         found = (
             f"{slow:,} rows lie in partitions up to {max(delays)[0]} days after their own. They are counted, but rows "
             "of the window's last days that come as late are not."
         )
-    if totals.late_rows + slow <= _MANY_LATE * read:
+    if stored.late_rows + slow <= _MANY_LATE * read:
         return ok("late_rows", found)
     return warn(
         "late_rows",
@@ -137,7 +137,7 @@ def pre_period(facts: Facts) -> Check | None:
             "Set start to the day on which the treatment was first on. If it was not on before, the rows with CUPED "
             "are the better estimates.",
         )
-    counts, missing = facts.totals.counts(window), absent_days(facts.totals.row_counts, window)
+    counts, missing = facts.log.counts(window), absent_days(facts.log.row_counts, window)
     if counts.used and not missing:
         return ok("pre_period", f"CUPED uses {counts.used:,} views from {window}.")
     return warn(

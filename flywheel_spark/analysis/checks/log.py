@@ -16,7 +16,7 @@ _FEWEST_VIEWS = 30
 
 
 def input_files(facts: Facts) -> Check:
-    source, table = facts.totals.source, facts.table
+    source, table = facts.log.source, facts.table
     if notes := [*source.notes, *table.notes, *table.warnings_for(facts.task.experiment)]:
         return warn("input_files", " ".join(notes), "Correct the tables, or make sure that this is what you intend.")
     return ok("input_files", " ".join(["Both tables were read as they are written.", *source.remarks, *table.remarks]))
@@ -51,7 +51,7 @@ def dropped_rows(facts: Facts) -> Check:
 
 def event_ids(facts: Facts) -> Check | None:
     counts = facts.counts
-    if not facts.task.config.events.dedupe or "event_id" not in facts.totals.source.columns:
+    if not facts.task.config.events.dedupe or "event_id" not in facts.log.source.columns:
         return None
     if counts.collisions == 0:
         return ok("event_ids", "No two different views share an event_id.")
@@ -89,9 +89,9 @@ def outsized_users(facts: Facts) -> Check | None:
 
 
 def origins(facts: Facts) -> Check:
-    config, log, counts = facts.task.config, facts.totals.source, facts.counts
+    config, log, counts = facts.task.config, facts.log.source, facts.counts
     odd = [sender for sender, rows in sorted(counts.odd_senders.items()) if rows > _PLACEHOLDER_SHARE * counts.used]
-    if log.origin != "inferred" and counts.direct == 0 and not facts.totals.all_views:
+    if log.origin != "inferred" and counts.direct == 0 and not facts.log.all_views:
         return fail(
             "origins",
             f"By the {log.origin} column every view is a reshare, so no cascade has a beginning.",

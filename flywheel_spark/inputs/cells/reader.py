@@ -1,7 +1,7 @@
 """Reading the cells of one part: text, labels and ids, and what makes a row invalid."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from string import ascii_letters, ascii_lowercase, digits, hexdigits
 
 from pyspark.sql import DataFrame
@@ -39,10 +39,8 @@ def is_whole(cell: Cell) -> bool:
 class CellReader:
     """Gathers the expressions of one part's canonical columns, and the conditions that make a row invalid."""
 
-    def __init__(self, table: SourceTable, part: Part, trusting: bool = False) -> None:
-        """A `trusting` reader takes text ids as they stand, and adds a column that says where that is `doubtful`."""
+    def __init__(self, table: SourceTable, part: Part) -> None:
         self.table, self.part = table, part
-        self.doubts: dict[str, str] | None = {} if trusting else None
         self.steps = Steps(part.frame)
         self.invalid_if = list(part.invalid_if)
 
@@ -65,19 +63,18 @@ class CellReader:
             "invalid_value": case(*((rule.condition, rule.value) for rule in rules), otherwise=NO_TEXT),
             "fatal": case(*fatal, otherwise="FALSE"),
         }
-        if self.doubts is not None:
-            validity["doubtful"] = f"({' OR '.join(['FALSE', *self.doubts.values()])}) <=> TRUE"
         return self.steps.select(columns | validity)
 
-    def text(self, cell: Cell, nulls: Iterable[str] = NULLS) -> str:
-        """The cell as trimmed text; null for the spellings of null."""
+    def text(self, cell: Cell, nulls: Iterable[str] = NULLS, only_if: str | None = None) -> str:
+        """The cell as trimmed text; null for the spellings of null, and where `only_if` does not hold."""
         if cell.kind == "null":
             return NO_TEXT
         if cell.kind.startswith(("array", "map", "struct", "unsupported")):
             raise unsupported(cell, "one value")
         raw = f"CAST({cell.sql} AS STRING)"
         bare = " AND ".join(f"ascii({end}) BETWEEN 33 AND 126" for end in (raw, f"substring({raw}, -1)"))
-        trimmed = self.steps.let(case((bare, raw), otherwise=f"btrim({raw}, {lit(SPACES)})"))
+        trimmed = case((bare, raw), otherwise=f"btrim({raw}, {lit(SPACES)})")
+        trimmed = self.steps.let(case((only_if, trimmed)) if only_if else trimmed)
         return self.steps.let(case((among(f"lower({trimmed})", self._with_own(nulls)), "NULL"), otherwise=trimmed))
 
     def label(self, cell: Cell, known: Iterable[str] = ()) -> str:
@@ -88,8 +85,11 @@ class CellReader:
         mended = [(f"{text} = {lit(odd)}", lit(usual)) for odd, usual in _twins(self.part.head.get(cell.sql, ()))]
         return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
 
-    def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = ()) -> str:
-        """The cell as a bigint when `whole`, else as normalised text; null for a placeholder."""
+    def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = (), tidy: bool = False) -> str:
+        """The cell as a bigint when `whole`, else as normalised text; null for a placeholder.
+
+        `tidy` says that no text of the column `needs_mending`.
+        """
         placeholders = [label_key(one) for one in placeholders]
         if is_whole(cell):
             value = self._whole_id(cell)
@@ -97,7 +97,7 @@ class CellReader:
             if numbers:
                 value = case((f"{value} IN ({', '.join(numbers)})", "NULL"), otherwise=value)
             return value if whole else f"CAST({value} AS STRING)"
-        value = self._text_id(cell)
+        value = cell.sql if tidy and cell.kind == "string" else self._text_id(cell)
         return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
 
     def _whole_id(self, cell: Cell) -> str:
@@ -120,11 +120,19 @@ class CellReader:
             return self.steps.let(_binary_id(cell.sql))
         if cell.kind != "string":
             raise unsupported(cell, "an id")
-        if self.doubts is not None:
-            self.doubts[cell.sql] = _needs_mending(cell.sql, self._with_own(NULLS))
-            return cell.sql
-        text = self.text(cell)
-        # Null marks a damaged id. Most ids pass the first test, and meet no other.
+        untidy = self.steps.let(self.needs_mending(cell))
+        return case((untidy, self._mended_id(cell, untidy)), otherwise=cell.sql)
+
+    def needs_mending(self, cell: Cell) -> str:
+        """False only for a text that is already written as an id is read."""
+        text, nulls = cell.sql, self._with_own(NULLS)
+        odd = f"{matches(text, f'[^{_LOWER_CASE_ID}]')} AND {matches(text, f'[^{_WORD}]')}"
+        short = f"octet_length({text}) <= {max(map(len, nulls))}"
+        return f"({odd}) OR ({short} AND {among(f'lower({text})', nulls)})"
+
+    def _mended_id(self, cell: Cell, untidy: str) -> str:
+        text = self.text(cell, only_if=untidy)
+        # Null marks a damaged id.
         value = self.steps.let(
             case(
                 (matches(text, f"^[{_WORD}]+$"), text),
@@ -159,13 +167,6 @@ class CellReader:
 
     def _shown(self, cell: Cell) -> str:
         return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
-
-
-def _needs_mending(text: str, nulls: Sequence[str]) -> str:
-    """False only for a text that `_text_id` would leave as it is."""
-    odd = f"{matches(text, f'[^{_LOWER_CASE_ID}]')} AND {matches(text, f'[^{_WORD}]')}"
-    short = f"octet_length({text}) <= {max(map(len, nulls))}"
-    return f"({odd}) OR ({short} AND {among(f'lower({text})', nulls)})"
 
 
 def _twins(sample: Iterable[str]) -> list[tuple[str, str]]:

@@ -15,7 +15,7 @@ from flywheel_spark.inputs.formats.dialect import Dialect, Head, is_values, opti
 from flywheel_spark.inputs.formats.files import File, peek
 from flywheel_spark.inputs.formats.in_memory import from_arrow
 from flywheel_spark.inputs.formats.lines import invalid_lines, is_heading, is_row
-from flywheel_spark.inputs.formats.request import ReadRequest, by_folder, folder_cells
+from flywheel_spark.inputs.formats.request import ReadRequest, by_folder, folder_cells, folder_columns
 from flywheel_spark.inputs.part import SAMPLE_ROWS, Cell, Part, positions
 from flywheel_spark.inputs.sql import NO_TEXT, lit
 
@@ -109,7 +109,7 @@ def _load(request: ReadRequest, files: list[File], dialect: Dialect, width: int,
     # Spark 4 knows no code pages, but ISO-8859-1 keeps each byte as one character.
     pages = f"{lit(_UPPER_HALF.decode('latin-1'))}, {lit(_UPPER_HALF.decode(dialect.encoding, errors='replace'))}"
     decoded = [f"translate({one.name}, {pages}) AS {one.name}" for one in fields]
-    return frame.selectExpr(*decoded, *(cell.sql for cell in folder_cells(keys).values()))
+    return frame.selectExpr(*decoded, *folder_columns(keys))
 
 
 def text_here(request: ReadRequest, files: Sequence[File], encoding: str) -> list[str]:

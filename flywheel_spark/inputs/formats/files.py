@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import stat
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -11,15 +12,19 @@ from typing import NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
 from flywheel_spark.engine.engines import engine_of, sees_local_files
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.formats import paths
 
 HEAD_BYTES = 2**16
+RUN_AGAIN = "Run again when nothing is writing, compacting or renaming its files."
 
 _HEAD_LINES = 300
+_FILES_PER_SCAN = 32
+"""Several queries may be planned at once, and a process may be allowed as few as 256 open files."""
 _PYTHON_CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
 _CODECS = (*_PYTHON_CODECS, ".deflate", ".snappy", ".lz4")
 
@@ -89,6 +94,13 @@ class File:
         return start, len(rows) < _HEAD_LINES and len(start) < HEAD_BYTES
 
 
+class Listing(NamedTuple):
+    """The files of a path that are read."""
+
+    path: str
+    files: Sequence[File]
+
+
 class Start(NamedTuple):
     """Where a path begins."""
 
@@ -110,6 +122,17 @@ def reader_options(spark: SparkSession, files: Sequence[File]) -> dict[str, str]
     return {}
 
 
+def load_files(spark: SparkSession, reader: DataFrameReader, files: Sequence[File]) -> DataFrame:
+    """These files and no others. An engine that opens all the files of a scan at once gets a few for each scan."""
+    uris = [file.uri(spark) for file in files]
+    if not engine_of(spark).plans_each_file:
+        return reader.load(uris)
+    scans = []
+    for first in range(0, len(uris), _FILES_PER_SCAN):
+        scans.append(reader.load(uris[first : first + _FILES_PER_SCAN]))
+    return stacked(scans)
+
+
 def start_of(spark: SparkSession, path: str) -> Start:
     if not _local_roots(spark, path):
         return Start(*paths.split_glob(path), local=False)
@@ -125,8 +148,8 @@ def listing(spark: SparkSession, path: str) -> list[File]:
     """The files of a file, folder or glob, without the hidden ones. None is opened."""
     roots = _local_roots(spark, path)
     if roots:
-        found = {paths.slashed(name): os.stat(name) for root in roots for name in _walk(root)}
-        return [File(name, found[name].st_size, True, found[name].st_mtime_ns // 1000) for name in sorted(found)]
+        found = {file.path: file for root in roots for file in _walk(root)}
+        return [found[name] for name in sorted(found)]
     if not engine_of(spark).hadoop_paths:
         return _listed_by_prefix(spark, path)
     try:
@@ -192,21 +215,31 @@ def _alternatives(pattern: str) -> list[str]:
     return [spelt for one in found[1].split(",") for spelt in _alternatives(before + one + after)]
 
 
-def _walk(root: str) -> Iterator[str]:
-    if not os.path.isdir(root):
-        if _hidden(os.path.basename(root)):
-            raise InputError(f"Spark skips {root}, as it does all files whose name begins with _ or a dot. Rename it.")
-        if not os.path.isfile(root):
-            raise InputError(f"{root} is a pipe or a broken link, and not a file. Save its contents in a file.")
-        yield root
-        return
+def _walk(root: str) -> Iterator[File]:
     try:
-        names = os.listdir(root)
+        status = os.stat(root)
+        names = os.listdir(root) if stat.S_ISDIR(status.st_mode) else None
+    except FileNotFoundError:
+        if os.path.islink(root):
+            raise _not_a_file(root) from None
+        raise InputError(f"{root} went away while its table was being listed. {RUN_AGAIN}") from None
     except OSError as error:
         raise InputError(f"Cannot read {root}: {error.strerror}. Check the permissions.") from None
-    for name in names:
-        if not _hidden(name):
-            yield from _walk(os.path.join(root, name))
+
+    if names is not None:
+        for name in names:
+            if not _hidden(name):
+                yield from _walk(os.path.join(root, name))
+        return
+    if _hidden(os.path.basename(root)):
+        raise InputError(f"Spark skips {root}, as it does all files whose name begins with _ or a dot. Rename it.")
+    if not stat.S_ISREG(status.st_mode):
+        raise _not_a_file(root)
+    yield File(paths.slashed(root), status.st_size, True, status.st_mtime_ns // 1000)
+
+
+def _not_a_file(path: str) -> InputError:
+    return InputError(f"{path} is a pipe or a broken link, and not a file. Save its contents in a file.")
 
 
 def _hidden(name: str) -> bool:

@@ -18,7 +18,7 @@ from flywheel_spark.inputs.formats.delimited import text_here
 from flywheel_spark.inputs.formats.dialect import encoding_of
 from flywheel_spark.inputs.formats.files import File, peek
 from flywheel_spark.inputs.formats.in_memory import from_arrow
-from flywheel_spark.inputs.formats.request import ReadRequest, by_folder, folder_cells
+from flywheel_spark.inputs.formats.request import ReadRequest, by_folder, folder_cells, folder_columns
 from flywheel_spark.inputs.part import MALFORMED, MOST_KEYS, Cell, InvalidIf, Part, entry
 from flywheel_spark.inputs.sql import Steps, lit, matches
 
@@ -55,7 +55,7 @@ def read_json(request: ReadRequest, files: Sequence[File]) -> list[Part]:
     lines = stacked(_lines(request, some, encoding, array, keys) for (encoding, array), some in groups.items())
     steps = Steps(lines.where(f"btrim(_0, {lit(SPACES)}) != ''"))
     record = steps.let(f"from_json(btrim(_0, {lit(SPACES)}), 'map<string,string>')")
-    frame = steps.select({"_0": "_0", "_1": record} | {cell.sql: cell.sql for cell in folder_cells(keys).values()})
+    frame = steps.select({"_0": "_0", "_1": record} | {name: name for name in folder_columns(keys)})
     if request.scan and not all(head.whole for head in heads if head):
         found = frame.selectExpr("explode(map_keys(_1))").distinct().limit(MOST_KEYS).collect()
         names |= dict.fromkeys(sorted(row[0] for row in found))

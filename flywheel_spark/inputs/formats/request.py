@@ -5,15 +5,20 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StringType, StructField, StructType
+from pyspark.sql.types import DateType, StringType, StructField, StructType
 
 from flywheel_spark.config import Source, loose_key, name_key
 from flywheel_spark.engine.engines import Engine, engine_of
-from flywheel_spark.engine.frames import stacked
-from flywheel_spark.inputs.formats.files import File, reader_options
+from flywheel_spark.engine.frames import checkpointed, stacked
+from flywheel_spark.inputs.cells.partitions import folder_day, partition_day
+from flywheel_spark.inputs.formats.files import File, load_files, reader_options
 from flywheel_spark.inputs.formats.paths import file_uri
 from flywheel_spark.inputs.part import Cell
-from flywheel_spark.inputs.sql import NO_TEXT, lit
+from flywheel_spark.inputs.sql import NO_DAY, NO_TEXT, lit
+from flywheel_spark.window import day_date
+
+_MANY_FILES = 1000
+_SMALL_FILE_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -49,44 +54,69 @@ class ReadRequest:
         options: dict[str, str],
         keys: Sequence[str],
     ) -> DataFrame:
-        """The files' fields as _0, _1, ..., then their folders' values for these keys as _key0, _key1, ..."""
+        """The files' fields as _0, _1, ..., then the `folder_columns` for these keys."""
         names = [f"_{index}" for index in range(len(fields))]
 
         def read(some: Sequence[File], schema: Sequence[StructField], **more: str) -> DataFrame:
-            reader = self.spark.read.format(form).schema(StructType(list(schema))).options(**options, **more)
-            return reader.options(**reader_options(self.spark, some)).load([file.uri(self.spark) for file in some])
+            reader = self.spark.read.format(form).schema(StructType(list(schema)))
+            reader = reader.options(**options, **more).options(**reader_options(self.spark, some))
+            return load_files(self.spark, reader, some)
+
+        def read_folder(some: Sequence[File]) -> DataFrame:
+            return read(some, fields, recursiveFileLookup="true").toDF(*names)
 
         base = _base(files) if keys and self.engine.reads_partition_values else None
-        if base is None:
-            return by_folder(files, keys, lambda some: read(some, fields, recursiveFileLookup="true").toDF(*names))
-        frame = read(files, [*fields, *(StructField(key, StringType()) for key in keys)], basePath=base)
-        found = frame.columns
-        order = [found.index(name) for name in (*(one.name for one in fields), *keys)]
-        targets = [*names, *(f"_key{index}" for index in range(len(keys)))]
-        frame = frame.toDF(*(f"_at{index}" for index in range(len(found))))
-        return frame.selectExpr(*(f"_at{index} AS {name}" for index, name in zip(order, targets, strict=True)))
+        if base is not None:
+            partitions = [_partition_field(key, files) for key in keys]
+            frame = read(files, [*fields, *partitions], basePath=base)
+            return _in_order(frame, fields, partitions)
+
+        frame = by_folder(files, keys, read_folder)
+        if self.scan and self.engine.plans_each_file and _many_and_small(files):
+            # Opening such files costs more than their rows, and would be done again in each pass.
+            return checkpointed(frame.coalesce(len(files) // _MANY_FILES + 1))
+        return frame
 
 
 def by_folder(files: Sequence[File], keys: Sequence[str], read: Callable[[Sequence[File]], DataFrame]) -> DataFrame:
-    """Files read folder by folder, with the folders' values as literals."""
+    """Files read folder by folder, with the `folder_columns` as literals."""
     if not keys:
         return read(files)
     groups = defaultdict(list)
     for file in files:
-        values = (file.partition.get(key) for key in keys)
-        groups[tuple(NO_TEXT if value is None else lit(value) for value in values)].append(file)
-    return stacked(
-        read(some).selectExpr("*", *(f"{value} AS _key{index}" for index, value in enumerate(values)))
-        for values, some in groups.items()
-    )
+        partition = file.partition
+        groups[tuple(partition.get(key) for key in keys)].append(file)
+
+    frames = []
+    for values, some in groups.items():
+        literals = []
+        for index, value in enumerate(values):
+            day = folder_day(value)
+            literals.append(f"{NO_TEXT if value is None else lit(value)} AS _key{index}")
+            literals.append(f"{NO_DAY if day is None else day} AS _key{index}_day")
+        frames.append(read(some).selectExpr("*", *literals))
+    return stacked(frames)
 
 
 def folder_cells(keys: Sequence[str]) -> dict[str, Cell]:
     return {name_key(key): Cell(f"_key{index}", "string", key) for index, key in enumerate(keys)}
 
 
+def folder_columns(keys: Sequence[str]) -> list[str]:
+    """For each key, its folder's value as text, and the day that this names."""
+    columns = []
+    for cell in folder_cells(keys).values():
+        columns += [cell.sql, day_of_folder(cell)]
+    return columns
+
+
 def is_folder_cell(cell: Cell) -> bool:
     return cell.sql.startswith("_key")
+
+
+def day_of_folder(cell: Cell) -> str:
+    """The day that a folder names. It is parsed once for the folder, and not for each of its rows."""
+    return f"{cell.sql}_day"
 
 
 def partition_options(files: Sequence[File]) -> dict[str, str]:
@@ -95,10 +125,40 @@ def partition_options(files: Sequence[File]) -> dict[str, str]:
     return {"basePath": base} if base else {}
 
 
+def _many_and_small(files: Sequence[File]) -> bool:
+    size = sum(file.size for file in files)
+    return len(files) >= _MANY_FILES and size < len(files) * _SMALL_FILE_BYTES
+
+
+def _partition_field(key: str, files: Sequence[File]) -> StructField:
+    """A date where each folder's value is spelt as one, and otherwise text."""
+    folders = {file.folder: file for file in files}
+    for file in folders.values():
+        value = file.partition[key]
+        day = folder_day(value)
+        if day is None or value != str(day_date(day)):
+            return StructField(key, StringType())
+    return StructField(key, DateType())
+
+
+def _in_order(frame: DataFrame, fields: Sequence[StructField], partitions: Sequence[StructField]) -> DataFrame:
+    """The columns of `ReadRequest.load`, from a frame in which the engine has placed the partitions' columns."""
+    found = frame.columns
+    columns = []
+    for index, column in enumerate(fields):
+        columns.append(f"_at{found.index(column.name)} AS _{index}")
+    for index, column in enumerate(partitions):
+        cell = Cell(f"_at{found.index(column.name)}", column.dataType.simpleString(), column.name)
+        columns.append(f"CAST({cell.sql} AS STRING) AS _key{index}")
+        columns.append(f"{partition_day(cell, 'UTC')} AS _key{index}_day")
+    by_position = frame.toDF(*(f"_at{index}" for index in range(len(found))))
+    return by_position.selectExpr(*columns)
+
+
 def _base(files: Sequence[File]) -> str | None:
     """The folder above the partitions, when the layout is regular enough for Spark to read their values itself."""
     layouts = set()
-    for file in files:
+    for file in {file.folder: file for file in files}.values():
         folders = file.path.split("/")[:-1]
         first = next((index for index, folder in enumerate(folders) if "=" in folder), 0)
         if not all("=" in folder and not folder.endswith("=") for folder in folders[first:]):

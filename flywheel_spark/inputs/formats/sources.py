@@ -16,7 +16,7 @@ from flywheel_spark.inputs.formats.columnar import read_columnar
 from flywheel_spark.inputs.formats.companions import data_files
 from flywheel_spark.inputs.formats.delimited import read_delimited
 from flywheel_spark.inputs.formats.dialect import encoding_of
-from flywheel_spark.inputs.formats.files import File, listing
+from flywheel_spark.inputs.formats.files import File, Listing, listing
 from flywheel_spark.inputs.formats.in_memory import read_arrow, read_pandas
 from flywheel_spark.inputs.formats.json_lines import read_json
 from flywheel_spark.inputs.formats.request import ReadRequest, partition_options
@@ -53,14 +53,14 @@ def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None 
     place = "the DataFrame" if given is not None else source.path or source.table or source.format
     if place is None:
         raise InputError(f"There is no {request.role} table. Set path or table under [{request.role}].")
-    pruned = False
+    listed, pruned = None, False
     with explained(place):
         if given is not None:
             parts = _given(request, given)
         elif source.table:
             parts = [_catalogued(request, source.table)]
         elif source.path:
-            parts, pruned = _path(request, source.path, pruning)
+            parts, listed, pruned = _path(request, source.path, pruning)
         else:
             parts = [_whole(request, request.spark.read.format(place).options(**source.options).load(), place)]
     if not parts and not pruned:
@@ -70,7 +70,7 @@ def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None 
             f"The files of {place} are laid out in more than {_MOST_LAYOUTS} different ways. "
             "Check that they are one table, and that each has a header."
         )
-    return SourceTable(request.role, source, parts, request.notes, request.remarks, request.scan)
+    return SourceTable(request.role, source, parts, request.notes, request.remarks, request.scan, listed)
 
 
 def named_format(source: Source) -> str | None:
@@ -106,14 +106,14 @@ def _whole(request: ReadRequest, frame: DataFrame, place: str) -> Part:
     return part_of(frame, {key for key in keys if keys.count(key) == 1}, place)
 
 
-def _path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[list[Part], bool]:
-    """The parts, and whether the path has partitions that were left out."""
+def _path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[list[Part], Listing | None, bool]:
+    """The parts, their files where those are listed here, and whether the path has partitions that were left out."""
     form, logs = named_format(request.source), TableLogs(request.spark, request.role, path)
     if form in (*LISTED_FORMATS, "delta"):
         form = logs.lake_format() or form
     if form not in LISTED_FORMATS:
         frame = request.spark.read.format(form).options(**request.source.options).load(path)
-        return [_whole(request, frame, path)], False
+        return [_whole(request, frame, path)], None, False
     files = listing(request.spark, path)
     chosen = _pruned(request, files, pruning)
     pruned = len(chosen) < len(files)
@@ -125,19 +125,22 @@ def _path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[lis
                 f"{path} lies in a streaming sink whose log, {root}/{SINK}, lists none of its files. "
                 "Wait for a batch to be committed, or move files that the sink did not write out of its folder."
             )
-    return _files(request, data_files(request, [file for file in chosen if file.size]), form, path), pruned
+    chosen = data_files(request, [file for file in chosen if file.size])
+    return _files(request, chosen, form, path), Listing(path, chosen), pruned
 
 
 def _pruned(request: ReadRequest, files: list[File], pruning: Pruning | None) -> list[File]:
     if pruning is None:
         return files
-    folders = {file.folder: file.partition for file in files}
+    one_of_each = {file.folder: file for file in files}
+    folders = {name: file.partition for name, file in one_of_each.items()}
     values = {name: keys.get(best_match(pruning.column, keys) or "", "") for name, keys in folders.items()}
     if odd := sorted({str(value) for value in values.values() if value != "" and folder_day(value) is None}):
         request.remarks.append(
             f"Partitions of {quoted([pruning.column])} that name no day are read too: {quoted(odd, 3)}."
         )
-    return [file for file in files if pruning.wants(values[file.folder])]
+    wanted = {name for name, value in values.items() if pruning.wants(value)}
+    return [file for file in files if file.folder in wanted]
 
 
 def _files(request: ReadRequest, files: Sequence[File], form: str | None, path: str) -> list[Part]:

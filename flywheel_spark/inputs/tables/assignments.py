@@ -11,6 +11,7 @@ from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.cells.reader import LABEL_NULLS, SPACES, CellReader, is_whole
 from flywheel_spark.inputs.cells.times import TimeColumn
 from flywheel_spark.inputs.failures import explained
+from flywheel_spark.inputs.formats.files import Listing
 from flywheel_spark.inputs.formats.request import ReadRequest
 from flywheel_spark.inputs.formats.sources import open_table
 from flywheel_spark.inputs.names import column_keys
@@ -43,6 +44,10 @@ class AssignmentTable:
     def remarks(self) -> tuple[str, ...]:
         """Sentences on what was passed over, and is harmless."""
         return tuple(dict.fromkeys(self._table.remarks))
+
+    @property
+    def listing(self) -> Listing | None:
+        return self._table.files
 
     @property
     def parsed(self) -> bool:

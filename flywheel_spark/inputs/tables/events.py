@@ -1,12 +1,10 @@
 """The events table, in canonical form."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from flywheel_spark.config import EVENT_COLUMNS, Config, label_key
 from flywheel_spark.engine.frames import stacked
@@ -17,7 +15,8 @@ from flywheel_spark.inputs.cells.pruning import Pruning
 from flywheel_spark.inputs.cells.reader import CellReader, is_whole
 from flywheel_spark.inputs.cells.times import TimeColumn
 from flywheel_spark.inputs.failures import explained
-from flywheel_spark.inputs.formats.request import ReadRequest, is_folder_cell
+from flywheel_spark.inputs.formats.files import Listing
+from flywheel_spark.inputs.formats.request import ReadRequest, day_of_folder, is_folder_cell
 from flywheel_spark.inputs.formats.sources import open_table
 from flywheel_spark.inputs.names import column_keys
 from flywheel_spark.inputs.part import MALFORMED, Cell, Part
@@ -33,12 +32,8 @@ _DEEPEST = 1000
 
 @dataclass(frozen=True)
 class EventLog:
-    readings: Sequence[Callable[[], DataFrame]]
-    """Ways to the frame, the cheapest first. All but the last hold only if no row is `doubtful`.
-
-    Where event ids are read, they also have the column `logged_parent`: see `without_aids`.
-
-    The frame has one row per input row that is not empty:
+    frame: DataFrame
+    """One row per input row that is not empty:
 
     sender_id, receiver_id      both bigint or both string; a null sender is no sender
     event_id, parent_event_id   both bigint or both string
@@ -65,23 +60,7 @@ class EventLog:
     """Whether its senders come as text. Such rows cost far more to read again than to keep."""
     remarks: tuple[str, ...] = ()
     """Sentences on what was passed over, and is harmless."""
-    dated: bool = True
-
-    @property
-    def frame(self) -> DataFrame:
-        return self.without_aids(self.readings[-1](), own_parents=True)
-
-    def without_aids(self, reading: DataFrame, own_parents: bool) -> DataFrame:
-        """The frame from one of the readings.
-
-        A view that names itself as its parent has none. If no view does, the parent is as it was logged, and a pass
-        that needs only origins does not read the event ids.
-        """
-        if not own_parents and "logged_parent" in reading.columns:
-            parent = F.col("logged_parent")
-            origin = {"reshare": parent.isNotNull()} if self.origin == "parent_event_id" else {}
-            reading = reading.withColumns({"parent_event_id": parent, **origin})
-        return reading.drop("doubtful", "logged_parent")
+    listing: Listing | None = None
 
     def remedy(self, reason: str) -> str:
         """Advice on rows whose `invalid_reason` is this column."""
@@ -100,7 +79,8 @@ def read_events(
     """The log that the configuration names, or else the DataFrame `given`. Its rows are not read yet.
 
     `dated` says that days matter. `partitions` are the days of `date_column` to read. `scan` allows the passes that
-    settle what a sample cannot: the order of day and month, the keys of JSON, and what `where` leaves out.
+    settle what a sample cannot: the order of day and month, the keys of JSON, how ids are spelt, and what `where`
+    leaves out.
     """
     source = config.events
     names = [source.columns.get(ours, ours) for ours in EVENT_COLUMNS] + [one.column for one in config.metrics.values()]
@@ -117,14 +97,36 @@ def read_events(
         condition.check(table, whole=pruning is None)
         table = replace(table, parts=[condition.applied(table, part) for part in table.parts])
         time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
-        layout = _Layout(table, config, columns, origin, time, dated)
-        ways = (True, False) if layout.has_text_ids else (False,)
-        readings = [cache(partial(layout.frame, trusting)) for trusting in ways]
-        readings[0]()  # a column of a type that cannot be read is refused here
-    notes, remarks = (tuple(dict.fromkeys(sentences)) for sentences in (table.notes, table.remarks))
-    text_users = not layout.whole("sender_id", "receiver_id")
-    advice, parsed = remedies.for_events(config), table.has_text("sender_id")
-    return EventLog(readings, columns, origin, text_users, notes, advice, parsed, remarks, dated)
+        parsed = table.has_text("sender_id")
+        tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
+        layout = _Layout(table, config, columns, origin, time, dated, tidy)
+        frame = layout.frame()
+    return EventLog(
+        frame=frame,
+        columns=columns,
+        origin=origin,
+        text_users=not layout.whole("sender_id", "receiver_id"),
+        notes=tuple(dict.fromkeys(table.notes)),
+        remedies=remedies.for_events(config),
+        parsed=parsed,
+        remarks=tuple(dict.fromkeys(table.remarks)),
+        listing=table.files,
+    )
+
+
+def _has_tidy_event_ids(table: SourceTable, columns: frozenset[str]) -> bool:
+    """Whether event ids and parents are texts that can be taken as they stand. One pass spares all later ones the test.
+
+    SHORTCUT_TIDY
+    """
+    untidy = []
+    for part in table.parts:
+        reader = CellReader(table, part)
+        cells = [reader.ours(name) for name in ("event_id", "parent_event_id") if name in columns]
+        tests = [reader.needs_mending(cell) for cell in cells if cell.kind == "string"]
+        if tests:
+            untidy.append(part.frame.where(" OR ".join(tests)).selectExpr("1 AS found"))
+    return bool(untidy) and stacked(untidy).count() == 0
 
 
 def _checked(table: SourceTable, config: Config, dated: bool) -> tuple[frozenset[str], str]:
@@ -188,7 +190,7 @@ def _blank(spark: SparkSession, config: Config) -> EventLog:
     types |= {"invalid_reason": "STRING", "invalid_value": "STRING"}
     nulls = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()]
     columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
-    return EventLog([lambda: spark.range(0).selectExpr(*nulls, "FALSE AS fatal")], columns, "sender_origin", True)
+    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS fatal"), columns, "sender_origin", True)
 
 
 @dataclass(frozen=True)
@@ -201,27 +203,26 @@ class _Layout:
     origin: str
     time: TimeColumn
     dated: bool
+    tidy_event_ids: bool
 
-    @property
-    def has_text_ids(self) -> bool:
-        ids = "sender_id", "receiver_id", "event_id", "parent_event_id"
-        return any(self.table.has_text(ours) for ours in ids if ours in self.columns)
+    def frame(self) -> DataFrame:
+        return stacked(self._canonical(part) for part in self.table.parts)
 
-    def frame(self, trusting: bool) -> DataFrame:
-        return stacked(self._canonical(part, trusting) for part in self.table.parts)
-
-    def _canonical(self, part: Part, trusting: bool) -> DataFrame:
-        reader, date_column = CellReader(self.table, part, trusting), self.config.events.date_column
+    def _canonical(self, part: Part) -> DataFrame:
+        reader, date_column = CellReader(self.table, part), self.config.events.date_column
         users, (lineage, has_parent) = self._users(reader), self._lineage(reader)
         row = users | lineage | {"content_id": self._content(reader)}
         time, day = self.time.read(reader) if "event_time" in self.columns else (NO_NUMBER, NO_DAY)
         row |= {"reshare": self._reshare(reader, has_parent), "depth": self._depth(reader), "time": time}
         row |= {"day": day if self.dated else "0", "partition": NO_DAY}
         if self.dated and date_column:
-            row["partition"] = partition_day(self.table.cell(part, date_column), self.config.timezone)
+            row["partition"] = self._partition(self.table.cell(part, date_column))
         for index, metric in enumerate(self.config.metrics.values()):
             row[f"value_{index}"] = number(reader, self.table.cell(part, metric.column))
         return reader.select(row)
+
+    def _partition(self, cell: Cell) -> str:
+        return day_of_folder(cell) if is_folder_cell(cell) else partition_day(cell, self.config.timezone)
 
     def _cell(self, part: Part, ours: str) -> Cell:
         return self.table.cell(part, self.table.theirs(ours)) if ours in self.columns else Cell("NULL", "null", ours)
@@ -240,14 +241,19 @@ class _Layout:
 
     def _lineage(self, reader: CellReader) -> tuple[dict[str, str], str]:
         """The two ids, and whether there is a parent. A view is never its own."""
-        whole, placeholders = self.whole("event_id", "parent_event_id"), self.config.events.no_parent or ()
-        event = reader.id(self._cell(reader.part, "event_id"), whole=whole)
-        parent = reader.id(self._cell(reader.part, "parent_event_id"), whole=whole, placeholders=placeholders)
-        ids, has_parent = {"event_id": event, "parent_event_id": parent}, f"({parent} IS NOT NULL)"
-        if not {"event_id", "parent_event_id"} <= self.columns:
-            return ids, has_parent
-        ids |= {"parent_event_id": case((f"{parent} = {event}", "NULL"), otherwise=parent), "logged_parent": parent}
-        return ids, f"({has_parent} AND NOT ({parent} <=> {event}))"
+        whole = self.whole("event_id", "parent_event_id")
+        event = reader.id(self._cell(reader.part, "event_id"), whole=whole, tidy=self.tidy_event_ids)
+        parent = reader.id(
+            self._cell(reader.part, "parent_event_id"),
+            whole=whole,
+            placeholders=self.config.events.no_parent or (),
+            tidy=self.tidy_event_ids,
+        )
+        has_parent = f"({parent} IS NOT NULL)"
+        if {"event_id", "parent_event_id"} <= self.columns:
+            has_parent = f"({has_parent} AND NOT ({parent} <=> {event}))"
+            parent = case((f"{parent} = {event}", "NULL"), otherwise=parent)
+        return {"event_id": event, "parent_event_id": parent}, has_parent
 
     def _content(self, reader: CellReader) -> str:
         """Only inference depends on the content, so only then can a bad one cost a row or stop the run."""
@@ -258,9 +264,8 @@ class _Layout:
             reader.invalid(cell, f"{content} IS NULL")
             return content
         usable = is_whole(cell) or cell.kind.startswith(("string", "binary", "decimal"))
-        doubts, reader.doubts = reader.doubts, None  # few passes read it, so it is cheaper mended than doubted
         content = reader.id(cell if usable else Cell("NULL", "null", cell.name), whole=whole)
-        reader.invalid_if, reader.doubts = rules, doubts
+        reader.invalid_if = rules
         return content
 
     def _reshare(self, reader: CellReader, has_parent: str) -> str:

@@ -1,0 +1,144 @@
+"""The passes that count the log's rows: find repeated ids, take the census, and set copies and a sample aside."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark.aggregate import duplicates
+from flywheel_spark.aggregate.census import Census, count_rows, take_census
+from flywheel_spark.aggregate.id_bitmaps import IdSpread, id_spread
+from flywheel_spark.aggregate.invalid_rows import require_valid
+from flywheel_spark.aggregate.row_counts import RowCount, window_counts
+from flywheel_spark.aggregate.rows import INVALID, with_status, within
+from flywheel_spark.aggregate.sizing import broadcast_if_small
+from flywheel_spark.aggregate.view_sample import is_sampled
+from flywheel_spark.config import Config
+from flywheel_spark.engine.frames import reused, stacked
+from flywheel_spark.engine.stages import stage
+from flywheel_spark.inputs import EventLog, changed, unchanged
+from flywheel_spark.window import Window
+
+Strides = Callable[[Sequence[RowCount]], Column]
+"""From row counts, the stride at which each row is sampled. Fewer rows never give a longer stride."""
+
+
+@dataclass(frozen=True)
+class CountedRows:
+    """The log over some days, ready for any window within them."""
+
+    source: EventLog
+    days: Window
+    events: DataFrame
+    """Every row that was read, with its `status`."""
+    readable: DataFrame
+    """The readable rows of those days, with `previous_day`. Filter them with `rows.counts_in`."""
+    set_aside: DataFrame
+    """Those of them that are sampled, and a few others. They are cached."""
+    copies: DataFrame | None
+    """The rows whose event id repeats and a few others, when there are any."""
+    census: Census
+    dense_ids: bool
+    """See `IdSpread.dense`."""
+
+
+@contextmanager
+def counted(
+    source: EventLog, config: Config, days: Window, strides: Strides, earlier_copies: DataFrame | None = None
+) -> Iterator[CountedRows]:
+    """On leaving, the log must still be as it was, and what is cached is released.
+
+    `earlier_copies` are rows of days that are not read, whose ids recur in these days.
+    """
+    spark = source.frame.sparkSession
+    with unchanged(spark, source.listing, "log"), ExitStack() as caches:
+        events = with_status(source.frame)
+        if source.parsed:
+            events = caches.enter_context(reused(events))
+
+        candidates, dense_ids = None, False
+        dedupe = config.events.dedupe
+        if "event_id" in source.columns and (dedupe or config.events.derive_depth):
+            with stage(spark, "Finding repeated event ids"):
+                spread = id_spread(events)
+                dense_ids = spread.dense
+                if dedupe:
+                    candidates = _candidates(events.where(within(days)), earlier_copies, spread, caches)
+
+        with stage(spark, "Counting the log's rows"):
+            if candidates is None:
+                rows = duplicates.without_copies(events)
+                census = take_census(rows, days)
+                set_aside = caches.enter_context(reused(rows.where(is_sampled(strides(census.row_counts)))))
+                copies = None
+            else:
+                singles = duplicates.singles(events, candidates)
+                census = take_census(singles, days)
+                ordered = _set_aside(events, candidates, earlier_copies, days, strides(census.row_counts))
+                ordered = caches.enter_context(reused(ordered))
+                set_aside = ordered.where(~F.col("is_earlier"))
+                others = set_aside.where("is_candidate").select(singles.columns)
+                census += take_census(others, days)
+                rows = stacked([singles, others])
+                copies = ordered.where("compared").select(singles.columns)
+
+        is_readable = _is_readable(census, days)
+        yield CountedRows(
+            source=source,
+            days=days,
+            events=events,
+            readable=rows.where(is_readable),
+            set_aside=set_aside.where(is_readable),
+            copies=copies,
+            census=census,
+            dense_ids=dense_ids,
+        )
+        if source.listing is None:
+            _require_same_count(events, days, census)
+
+
+def require_valid_rows(rows: CountedRows, config: Config, window: Window, row_counts: Sequence[RowCount]) -> None:
+    in_window = rows.events.where(F.col("day").isNull() | within(window))
+    invalid = window_counts(row_counts, window).invalid
+    require_valid(in_window, "log", invalid, config.events.max_invalid_fraction, rows.source.remedy)
+
+
+def _candidates(events: DataFrame, earlier: DataFrame | None, spread: IdSpread, caches: ExitStack) -> DataFrame | None:
+    """None if no id repeats. Ids of unreadable rows do no harm, and leaving them in spares reading other columns."""
+    ids = events.select("event_id")
+    if earlier is not None:
+        ids = stacked([ids, earlier.select("event_id")])
+    candidates = caches.enter_context(reused(duplicates.find_candidates(ids, spread)))
+    count = candidates.count()
+    return broadcast_if_small(candidates, count) if count else None
+
+
+def _set_aside(
+    events: DataFrame, candidates: DataFrame, earlier: DataFrame | None, days: Window, strides: Column
+) -> DataFrame:
+    """The candidates' rows, with their copies in order, and the sampled rows. One scan finds both."""
+    is_candidate = F.col("is_candidate")
+    rows = duplicates.marked(events, candidates).where(is_candidate | is_sampled(strides))
+    compared = is_candidate & within(days) & (F.col("status") < INVALID)
+    rows = rows.withColumns({"compared": compared.eqNullSafe(True), "is_earlier": F.lit(False)})
+    if earlier is not None:
+        earlier = earlier.withColumns({"compared": F.lit(True), "is_earlier": F.lit(True)})
+        rows = stacked([rows, earlier]).select(rows.columns)
+    return duplicates.with_copies_ordered(rows)
+
+
+def _is_readable(census: Census, days: Window) -> Column:
+    if all(count.status < INVALID for count in census.row_counts):
+        # SHORTCUT_READABLE
+        return within(days)
+    return within(days) & (F.col("status") < INVALID)
+
+
+def _require_same_count(events: DataFrame, days: Window, census: Census) -> None:
+    """For a table whose files cannot be listed."""
+    first = window_counts(census.row_counts, days).invalid.rows
+    last = count_rows(events, days)
+    if first != last:
+        raise changed("log", f"one pass counted {first:,} rows where a later one counted {last:,}")

@@ -1,0 +1,36 @@
+"""Noticing that a table changed during a run. An engine may pass over a file that has gone without a word."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.sql import SparkSession
+
+from flywheel_spark.errors import InputError, printable
+from flywheel_spark.inputs.failures import explained
+from flywheel_spark.inputs.formats.files import RUN_AGAIN, Listing, listing
+
+
+@contextmanager
+def unchanged(spark: SparkSession, listed: Listing | None, name: str) -> Iterator[None]:
+    """On leaving, each listed file must still be as it was. Files that are new were not read, and do no harm."""
+    try:
+        yield
+    except InputError:
+        # The rows that were lost may be the cause of this error.
+        _require_same_files(spark, listed, name)
+        raise
+    _require_same_files(spark, listed, name)
+
+
+def changed(name: str, sign: str) -> InputError:
+    return InputError(f"The {name} changed while it was being read: {sign}. {RUN_AGAIN}")
+
+
+def _require_same_files(spark: SparkSession, listed: Listing | None, name: str) -> None:
+    if listed is None:
+        return
+    with explained(listed.path):
+        present = set(listing(spark, listed.path))
+    for file in listed.files:
+        if file not in present:
+            raise changed(name, f"{printable(file.path)} was removed or written again")
