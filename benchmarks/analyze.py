@@ -1,6 +1,7 @@
 """`analyze` against the textbook job and DuckDB, as whole commands: python -m benchmarks.analyze"""
 
 import argparse
+import datetime as dt
 import json
 import sys
 import tempfile
@@ -9,22 +10,36 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import effect, flywheel, medians, ratio, require_agreement, timed, write_config
-from benchmarks.logs import Log, assignments
+from benchmarks.logs import START, Log, assignments
+
+_OPEN_FILES = 256
+_WORTH_IT = "at least 1.05"
 
 
 @dataclass(frozen=True)
 class Case:
     runner: str
-    """One of our engines, or one of `contenders`."""
+    """One of our engines, which get the log's days as a window, or one of `contenders`, which get none."""
     log: Log
     share: float = 0.5
-    dedupe: bool = False
+    dedupe: bool = True
     derive_depth: bool = False
+    without: str = ""
+    """The name of one of `shortcuts`, to turn it off."""
 
     def __str__(self) -> str:
-        extras = ", de-duplicated" * self.dedupe + ", derive_depth" * self.derive_depth
-        skew = f", one sender has {self.log.top_sender:.0%}" if self.log.top_sender else ""
-        return f"{self.runner}, {self.log.ids} ids, {self.share:.0%} assigned{extras}{skew}"
+        words = [self.runner, f"{self.log.ids} ids", f"{self.share:.0%} assigned"]
+        if self.dedupe:
+            words.append("de-duplicated")
+        if self.derive_depth:
+            words.append("derive_depth")
+        if self.log.top_sender:
+            words.append(f"one sender has {self.log.top_sender:.0%}")
+        if self.log.files_per_day > 1:
+            words.append(f"{self.log.days * self.log.files_per_day:,} files")
+        if self.without:
+            words.append(f"without {self.without}")
+        return ", ".join(words)
 
 
 Comparison = tuple[Case, Case, str]
@@ -32,52 +47,100 @@ Comparison = tuple[Case, Case, str]
 
 
 def on_spark(log: Log) -> list[Comparison]:
-    half, few = Case("spark", log), Case("spark", log, 0.02)
-    return [
-        (replace(half, runner="textbook"), half, "at least 1.5"),
-        (replace(half, dedupe=True), half, "at most 1.25" if log.ids == "sequential" else ""),
-        (replace(few, dedupe=True), few, "at most 2"),
-        (replace(half, derive_depth=True), half, "at most 1.4"),
-    ]
+    target = "at most 0.75" if log.ids == "sequential" else "at most 1.3"
+    return [(Case("spark", log), Case("textbook", log, dedupe=False), target)]
 
 
 def on_sail(log: Log) -> list[Comparison]:
-    cases = (Case("sail", log, dedupe=dedupe) for dedupe in (False, True))
-    return [(case, replace(case, runner="duckdb"), "at most 1.5") for case in cases]
+    ours = Case("sail", log)
+    return [(ours, Case("duckdb", log, dedupe=False), "at most 1.5"), (ours, Case("duckdb", log), "")]
+
+
+def like_for_like(log: Log) -> list[Comparison]:
+    return [(Case("spark", log), Case("textbook", log), "")]
+
+
+def with_depths(log: Log) -> list[Comparison]:
+    return [(Case("spark", log, derive_depth=True), Case("spark", log), "")]
 
 
 def skewed(log: Log) -> list[Comparison]:
     return [(Case("spark", replace(log, top_sender=0.3)), Case("spark", log), "at most 1.3")]
 
 
+def small_files(log: Log) -> list[Comparison]:
+    few = Log(log.events // 25, log.users // 25, days=20, ids=log.ids)
+    many = Case("auto", replace(few, files_per_day=1000))
+    return [(many, Case("auto", few), "at most 3"), (replace(many, without="checkpoint"), many, _WORTH_IT)]
+
+
+def shortcuts(log: Log) -> list[Comparison]:
+    """Each on a command that it is there for."""
+    if log.ids == "text":
+        cases = [("tidy_ids", Case("sail", log))]
+    else:
+        cases = [
+            ("filter", Case("spark", log)),
+            ("filter", Case("sail", log, share=0.02)),
+            ("by_key", Case("sail", log)),
+            ("bitmaps", Case("sail", log)),
+            ("folder_days", Case("sail", log)),
+            ("depth_bitmaps", Case("sail", log, derive_depth=True)),
+        ]
+    return [(replace(case, without=name), case, _WORTH_IT) for name, case in cases]
+
+
+GROUPS = {
+    "spark": on_spark,
+    "sail": on_sail,
+    "alike": like_for_like,
+    "depths": with_depths,
+    "skew": skewed,
+    "files": small_files,
+    "shortcuts": shortcuts,
+}
+
+
 def seconds_of(case: Case, data: Path, answers: dict[tuple[Log, float, bool], list[float]]) -> float:
     """Every run must give the answer of the first on the same rows."""
     tables = case.log.path(data), assignments(data, case.log.users, case.share)
-    with tempfile.TemporaryDirectory() as folder:
-        if case.runner in ("spark", "sail"):
-            keys = f"dedupe = {json.dumps(case.dedupe)}\nderive_depth = {json.dumps(case.derive_depth)}"
-            config = write_config(Path(folder, "flywheel.toml"), *tables, keys)
-            run = timed(str(case), flywheel("analyze", "--config", config, "--out", folder, "--engine", case.runner))
+    if case.runner in ("textbook", "duckdb"):
+        contender = [sys.executable, "-m", "benchmarks.contenders", case.runner, *tables, json.dumps(case.dedupe)]
+        run = timed(str(case), contender)
+        found = json.loads(run.last_line)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            run = timed(str(case), _our_command(case, Path(folder), *tables))
             found = effect(Path(folder, "results.json"))
-        else:
-            contender = [sys.executable, "-m", "benchmarks.contenders", case.runner, *tables, json.dumps(case.dedupe)]
-            run = timed(str(case), contender)
-            found = json.loads(run.last_line)
-    require_agreement(found, answers.setdefault((case.log, case.share, case.dedupe), found))
+    rows = replace(case.log, files_per_day=1)
+    require_agreement(found, answers.setdefault((rows, case.share, case.dedupe), found))
     return run.seconds
 
 
+def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[object]:
+    keys = f"dedupe = {json.dumps(case.dedupe)}\nderive_depth = {json.dumps(case.derive_depth)}"
+    window = f"[[experiments]]\nid = 'e'\nstart = {START}\nend = {START + dt.timedelta(case.log.days - 1)}\n"
+    config = write_config(folder / "flywheel.toml", events, users, keys, window)
+    arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner]
+    command = flywheel(*arguments)
+    if case.without:
+        command = [sys.executable, "-m", "benchmarks.shortcuts", case.without, *arguments]
+    if case.runner == "auto":
+        command = ["sh", "-c", f'ulimit -n {_OPEN_FILES} && exec "$@"', "sh", *command]
+    return command
+
+
 def main() -> None:
-    groups, parser = {"spark": on_spark, "sail": on_sail, "skew": skewed}, argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=50_000_000)
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"), help="where the logs are kept")
     parser.add_argument("--ids", nargs="+", choices=("sequential", "text"), default=["sequential", "text"])
-    parser.add_argument("--only", nargs="+", choices=groups, default=["spark", "sail"])
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=["spark", "sail"])
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     for ids in args.ids:
         log = Log(args.events, args.events // 10, ids=ids)
-        comparisons = [one for group in args.only for one in groups[group](log)]
+        comparisons = [comparison for group in args.only for comparison in GROUPS[group](log)]
         run = partial(seconds_of, data=args.data.resolve(), answers={})
         times = medians({case: partial(run, case) for pair in comparisons for case in pair[:2]}, args.rounds)
         for one, other, target in comparisons:

@@ -76,7 +76,7 @@ def main() -> None:
             require_agreement(projects[late].last_effect(), projects[case].last_effect())
     ratio("day 28 over day 7", times[late] / times[early], "at most 1.5")
     ratio("day 28 over a run from scratch", times[late] / times[rebuilt], "at most 0.33")
-    ratio("ten experiments over one", times[many] / times[late], "at most 3")
+    ratio("ten experiments over one", times[many] / times[late], "at most 2.5")
 
 
 if __name__ == "__main__":

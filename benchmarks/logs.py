@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -26,16 +27,25 @@ class Log:
     """Of events: "sequential" integers, or random "text" in the form of UUIDs."""
     top_sender: float = 0.0
     """The share of all events that one further sender has."""
+    files_per_day: int = 1
 
     def path(self, data: Path) -> Path:
         """The log's folder, written on first use."""
         folder = data / f"events-{self.events}-{self.users}-{self.days}-{self.ids}-{self.top_sender:g}"
+        if self.files_per_day > 1:
+            folder = folder.with_name(f"{folder.name}-{self.files_per_day}")
         if not (folder / "_SUCCESS").exists():
             for day in range(self.days):
-                (folder / partition(day)).mkdir(parents=True, exist_ok=True)
-                pq.write_table(self._day(day), folder / partition(day) / "part.parquet", use_dictionary=False)
+                self._write(self._day(day), folder / partition(day))
             (folder / "_SUCCESS").touch()
         return folder
+
+    def _write(self, table: pa.Table, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        bounds = np.linspace(0, len(table), self.files_per_day + 1).astype(int)
+        for number, (first, last) in enumerate(pairwise(bounds)):
+            name = f"part-{number}.parquet" if number else "part.parquet"
+            pq.write_table(table[first:last], folder / name, use_dictionary=False)
 
     def _day(self, day: int) -> pa.Table:
         rng, size = np.random.default_rng(day), self.events // self.days

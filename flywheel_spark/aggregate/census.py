@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
+from flywheel_spark.aggregate.duplicates import without_copies
 from flywheel_spark.aggregate.frequent_ids import PLACEHOLDERS
 from flywheel_spark.aggregate.log_sums import LogSum, log_sum, view_sums
 from flywheel_spark.aggregate.row_counts import RowCount
 from flywheel_spark.aggregate.rows import INVALID, USED, generation, is_filled, value_names, within
+from flywheel_spark.stats.columns import MOST_GENERATIONS
 from flywheel_spark.window import Window
 
+_DEEPEST = MOST_GENERATIONS + 1
 _DAYS_AROUND = 400
 """Days further than this from those that are wanted are pooled, which bounds the answer whatever the times are."""
 
@@ -26,27 +29,34 @@ class Census:
 
 
 def take_census(rows: DataFrame, days: Window) -> Census:
-    """The rows have a `status`, and the columns of `duplicates.without_copies`."""
+    """The rows have a `status`. Where they may be copies, they have `previous_day` and `collides` too."""
+    status = F.col("status")
+    # Each key costs time for every row, so those that follow from others are added to the groups afterwards.
     keys = {
-        "day": _pooled_day(days),
+        "day": F.col("day"),
         "partition": F.col("partition"),
-        "status": F.col("status"),
-        "invalid_reason": F.when(F.col("status") >= INVALID, F.col("invalid_reason")),
+        "status": status,
         "reshare": F.col("reshare"),
-        "odd_sender": _odd_sender(rows),
-        "previous_day": F.col("previous_day"),
-        "odd_depth": F.expr("NOT ((depth >= 1 AND (depth > 1) = reshare) <=> TRUE)"),
-        "collides": F.col("collides"),
-        "generation": generation(),
+        "depth": F.when(F.col("depth") > _DEEPEST, _DEEPEST).otherwise(F.col("depth")),
+        "text": F.when(status >= INVALID, F.col("invalid_reason")).otherwise(_odd_sender(rows)),
     }
+    for name in ("previous_day", "collides"):
+        if name in rows.columns:
+            keys[name] = F.col(name)
+
     metrics = value_names(rows)
     figures = view_sums(rows)
     for name in metrics:
         figures.append(F.sum(is_filled(name)).alias(f"filled_{name}"))
 
-    keyed = rows.select(*(key.alias(name) for name, key in keys.items()), *metrics)
+    groups = rows.withColumns(keys).groupBy(*keys).agg(*figures)
+    totals = [F.sum(name).alias(name) for name in groups.columns if name not in keys]
+    pooled = groups.withColumn("day", _pooled_day(days)).groupBy(*keys).agg(*totals)
+    if "previous_day" not in keys:
+        pooled = without_copies(pooled)
+
     census = Census([], [])
-    for group in keyed.groupBy(*keys).agg(*figures).collect():
+    for group in pooled.withColumn("generation", generation()).collect():
         census.row_counts.append(_row_count(group, metrics))
         if group["status"] == USED:
             census.log_sums.append(log_sum(group))
@@ -60,16 +70,18 @@ def count_rows(rows: DataFrame, days: Window) -> int:
 
 
 def _row_count(group: Row, metrics: list[str]) -> RowCount:
+    status, depth = group["status"], group["depth"]
+    sound_depth = depth is not None and depth >= 1 and (depth > 1) == group["reshare"]
     return RowCount(
         day=group["day"],
         partition=group["partition"],
-        status=group["status"],
-        invalid_reason=group["invalid_reason"],
+        status=status,
+        invalid_reason=group["text"] if status >= INVALID else None,
         reshare=group["reshare"],
-        odd_sender=group["odd_sender"],
+        odd_sender=group["text"] if status < INVALID else None,
         previous_day=group["previous_day"],
         rows=group["rows"],
-        odd_depth=group["odd_depth"],
+        odd_depth=not sound_depth,
         filled=tuple(group[f"filled_{name}"] for name in metrics),
         collides=group["collides"],
     )

@@ -35,8 +35,6 @@ class ArmLabels:
 class Cohort:
     frame: DataFrame
     """One row per assignment row: user_id, arm, day (of enrolment) and segment_0, segment_1, ..., all coded."""
-    candidates: DataFrame
-    """The user_id of every user in an arm, and perhaps of a few others."""
     arms: tuple[str, ...]
     """The control first."""
     segments: dict[str, tuple[str, ...]]

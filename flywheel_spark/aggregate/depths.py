@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.id_bitmaps import among, bitmaps
+from flywheel_spark.aggregate.id_bitmaps import bitmaps, in_bitmaps
 from flywheel_spark.aggregate.log_sums import LogSum
 from flywheel_spark.aggregate.sizing import broadcast_if_small
 from flywheel_spark.aggregate.sources import UserSource
@@ -50,27 +50,27 @@ def _descend(views: DataFrame, dense_ids: bool, caches: ExitStack) -> list[_Deep
 
     found = []
     for depth in range(3, MOST_GENERATIONS + 2):
-        if dense_ids:
-            children = among(views, "parent_event_id", broadcast_if_small(parents, size))
-        else:
-            children = _children(views, size)
-        views = caches.enter_context(reused(children))
+        views = caches.enter_context(reused(_children(views, parents, size, dense_ids)))
         by_day = {row["day"]: row["count"] for row in views.groupBy("day").count().collect()}
         count = sum(by_day.values())
         if count < FEWEST_DEEP_VIEWS:
             break
         found.append(_Deep(depth, views, by_day))
         size = min(size, count)
-        if dense_ids:
-            parents = bitmaps(views, "event_id")
+        parents = bitmaps(views, "event_id") if dense_ids else views
     return found
 
 
-def _children(views: DataFrame, rows: int) -> DataFrame:
-    """The views whose parent is among them."""
-    parents = broadcast_if_small(views.select(F.col("event_id").alias("parent_event_id")), rows)
+def _children(views: DataFrame, parents: DataFrame, size: int, as_bitmaps: bool) -> DataFrame:
+    """The views whose parent is among the `size` rows of `parents`."""
+    if as_bitmaps:
+        is_child = in_bitmaps("parent_event_id")
+    else:
+        parents = parents.select(F.col("event_id").alias("parent"))
+        is_child = F.col("parent_event_id") == F.col("parent")
     # A reshare without a parent id stays out of the join, where all such would meet in one partition.
-    return views.where(F.col("parent_event_id").isNotNull()).join(parents, "parent_event_id", "left_semi")
+    with_parent = views.where(F.col("parent_event_id").isNotNull())
+    return with_parent.join(broadcast_if_small(parents, size), is_child, "left_semi")
 
 
 def _source(found: list[_Deep], prefix: str) -> UserSource:

@@ -9,15 +9,15 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.id_bitmaps import IdSpread, bitmaps, maybe_repeated
+from flywheel_spark.aggregate.id_bitmaps import IdSpread, bitmaps, in_bitmaps, maybe_repeated
 from flywheel_spark.aggregate.rows import hashed_id, value_names
 from flywheel_spark.aggregate.sizing import by_key
 
 
 def find_candidates(ids: DataFrame, spread: IdSpread) -> DataFrame:
-    """One `candidate` key for each event_id that occurs more than once, and for a few others."""
+    """Each event_id that occurs more than once, and a few others: as bitmaps, or else as keys named `candidate`."""
     if spread.dense:
-        return maybe_repeated(bitmaps(ids, "event_id")).toDF("candidate")
+        return maybe_repeated(bitmaps(ids, "event_id"))
     keys = ids.where(F.col("event_id").isNotNull()).select(_key(ids).alias("candidate"))
     counts = by_key(keys, "candidate", spread.rows).groupBy("candidate").count()
     return counts.where(F.col("count") > 1).select("candidate")
@@ -25,13 +25,14 @@ def find_candidates(ids: DataFrame, spread: IdSpread) -> DataFrame:
 
 def singles(events: DataFrame, candidates: DataFrame) -> DataFrame:
     """The rows of no candidate."""
-    return without_copies(events.join(candidates, _key(events) == F.col("candidate"), "left_anti"))
+    return events.join(candidates, _matches(events, candidates), "left_anti")
 
 
 def marked(events: DataFrame, candidates: DataFrame) -> DataFrame:
     """The rows, with `is_candidate`."""
-    joined = events.join(candidates, _key(events) == F.col("candidate"), "left")
-    return joined.withColumn("is_candidate", F.col("candidate").isNotNull()).drop("candidate")
+    joined = events.join(candidates, _matches(events, candidates), "left")
+    found = F.col(candidates.columns[0]).isNotNull()
+    return joined.withColumn("is_candidate", found).drop(*candidates.columns)
 
 
 def with_copies_ordered(rows: DataFrame) -> DataFrame:
@@ -60,6 +61,12 @@ def with_copies_ordered(rows: DataFrame) -> DataFrame:
 def without_copies(events: DataFrame) -> DataFrame:
     """The columns of `with_copies_ordered`, for rows that repeat nothing."""
     return events.withColumns({"previous_day": F.lit(None).cast("int"), "collides": F.lit(False)})
+
+
+def _matches(events: DataFrame, candidates: DataFrame) -> Column:
+    if "candidate" in candidates.columns:
+        return _key(events) == F.col("candidate")
+    return in_bitmaps("event_id")
 
 
 def _key(events: DataFrame) -> Column:

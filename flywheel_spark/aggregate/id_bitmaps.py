@@ -37,20 +37,16 @@ def bitmaps(rows: DataFrame, name: str) -> DataFrame:
 
 
 def maybe_repeated(blocks: DataFrame) -> DataFrame:
-    """Every repeated id, as `id`. If an id occurs more than twice, the other ids of its block are given too."""
+    """The bitmaps of every repeated id. If an id occurs more than twice, the other ids of its block are there too."""
     surplus = "rows - bit_count(seen)"
     even = "(seen ^ odd)"
     suspects = f"CASE WHEN {surplus} = bit_count({even}) THEN {even} ELSE seen END"
-    marked = blocks.where(f"{surplus} > 0").selectExpr("block", f"{suspects} AS bits")
-    places = marked.withColumn("place", F.explode(F.sequence(F.lit(0), F.lit(63))))
-    return places.where("(bits & shiftleft(1L, place)) != 0").selectExpr("block * 64 + place AS id")
+    return blocks.where(f"{surplus} > 0").selectExpr("block", f"{suspects} AS seen")
 
 
-def among(rows: DataFrame, name: str, blocks: DataFrame) -> DataFrame:
-    """The rows whose id in this column is in the bitmaps."""
-    with_id = rows.where(F.col(name).isNotNull())
-    joined = with_id.join(blocks.select("block", "seen"), _block(name) == F.col("block"), "inner")
-    return joined.where(F.col("seen").bitwiseAND(_bit(name)) != 0).drop("block", "seen")
+def in_bitmaps(name: str) -> Column:
+    """The condition of a join with bitmaps: the id in this column is among them."""
+    return (_block(name) == F.col("block")) & (F.col("seen").bitwiseAND(_bit(name)) != 0)
 
 
 def _block(name: str) -> Column:

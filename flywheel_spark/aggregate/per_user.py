@@ -54,4 +54,5 @@ def _with_cohort(sources: Sequence[UserSource], cohort: Cohort, count: int) -> D
         # A holdout row matters only if the same user is also in an arm, so it is narrowed like the log.
         others.append(cohort.frame.where(F.col("arm") == HOLDOUT))
     members = cohort.frame.where(F.col("arm") != HOLDOUT)
-    return stacked([narrowed(stacked(others), cohort.candidates, cohort.rows, count), members])
+    kept = narrowed(stacked(others), members.select("user_id"), cohort.rows, count)
+    return stacked([kept, members])

@@ -58,42 +58,38 @@ def counted(
         if source.parsed:
             events = caches.enter_context(reused(events))
 
-        candidates, dense_ids = None, False
-        dedupe = config.events.dedupe
-        if "event_id" in source.columns and (dedupe or config.events.derive_depth):
+        spread = candidates = None
+        if "event_id" in source.columns and (config.events.dedupe or config.events.derive_depth):
             with stage(spark, "Finding repeated event ids"):
                 spread = id_spread(events)
-                dense_ids = spread.dense
-                if dedupe:
+                if config.events.dedupe:
                     candidates = _candidates(events.where(within(days)), earlier_copies, spread, caches)
 
         with stage(spark, "Counting the log's rows"):
+            singles = events if candidates is None else duplicates.singles(events, candidates)
+            census = take_census(singles, days)
+            rows = duplicates.without_copies(singles)
+            sampled = is_sampled(strides(census.row_counts))
             if candidates is None:
-                rows = duplicates.without_copies(events)
-                census = take_census(rows, days)
-                set_aside = caches.enter_context(reused(rows.where(is_sampled(strides(census.row_counts)))))
+                set_aside = caches.enter_context(reused(rows.where(sampled)))
                 copies = None
             else:
-                singles = duplicates.singles(events, candidates)
-                census = take_census(singles, days)
-                ordered = _set_aside(events, candidates, earlier_copies, days, strides(census.row_counts))
-                ordered = caches.enter_context(reused(ordered))
+                ordered = caches.enter_context(reused(_set_aside(events, candidates, sampled, earlier_copies, days)))
                 set_aside = ordered.where(~F.col("is_earlier"))
-                others = set_aside.where("is_candidate").select(singles.columns)
+                copies = ordered.where("compared").select(rows.columns)
+                others = set_aside.where("is_candidate").select(rows.columns)
                 census += take_census(others, days)
-                rows = stacked([singles, others])
-                copies = ordered.where("compared").select(singles.columns)
+                rows = stacked([rows, others])
 
-        is_readable = _is_readable(census, days)
         yield CountedRows(
             source=source,
             days=days,
             events=events,
-            readable=rows.where(is_readable),
-            set_aside=set_aside.where(is_readable),
+            readable=rows.where(_is_readable(days)),
+            set_aside=set_aside.where(_is_readable(days)),
             copies=copies,
             census=census,
-            dense_ids=dense_ids,
+            dense_ids=spread is not None and spread.dense,
         )
         if source.listing is None:
             _require_same_count(events, days, census)
@@ -116,12 +112,12 @@ def _candidates(events: DataFrame, earlier: DataFrame | None, spread: IdSpread, 
 
 
 def _set_aside(
-    events: DataFrame, candidates: DataFrame, earlier: DataFrame | None, days: Window, strides: Column
+    events: DataFrame, candidates: DataFrame, sampled: Column, earlier: DataFrame | None, days: Window
 ) -> DataFrame:
     """The candidates' rows, with their copies in order, and the sampled rows. One scan finds both."""
     is_candidate = F.col("is_candidate")
-    rows = duplicates.marked(events, candidates).where(is_candidate | is_sampled(strides))
-    compared = is_candidate & within(days) & (F.col("status") < INVALID)
+    rows = duplicates.marked(events, candidates).where(is_candidate | sampled)
+    compared = is_candidate & _is_readable(days)
     rows = rows.withColumns({"compared": compared.eqNullSafe(True), "is_earlier": F.lit(False)})
     if earlier is not None:
         earlier = earlier.withColumns({"compared": F.lit(True), "is_earlier": F.lit(True)})
@@ -129,10 +125,7 @@ def _set_aside(
     return duplicates.with_copies_ordered(rows)
 
 
-def _is_readable(census: Census, days: Window) -> Column:
-    if all(count.status < INVALID for count in census.row_counts):
-        # SHORTCUT_READABLE
-        return within(days)
+def _is_readable(days: Window) -> Column:
     return within(days) & (F.col("status") < INVALID)
 
 

@@ -75,14 +75,11 @@ def enrol(assigned: Assigned, log: EventLog) -> Cohort:
             "of them, or map them under [assignments] arms."
         )
     arms = (control, *sorted(set(found.arms) - {control, holdout}))
-    # Without a holdout the labels need not be read to know who may be in an arm.
-    candidates = (rows.where(F.col("arm") != holdout) if found.arms[holdout] else rows).select("user_id")
     rows = rows.where(F.col("invalid_reason").isNull())
     segments = {name: segment_values(rows, index, name) for index, name in enumerate(experiment.segments)}
     frame = coded(rows, arms, list(segments.values()))
     return Cohort(
         frame=frame,
-        candidates=candidates,
         arms=arms,
         segments=segments,
         rows=sum(found.arms[arm] for arm in arms),

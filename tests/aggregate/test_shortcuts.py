@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.aggregate.id_bitmaps import among, bitmaps, maybe_repeated
+from flywheel_spark.aggregate.id_bitmaps import bitmaps, in_bitmaps, maybe_repeated
 from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import Config
@@ -23,13 +23,14 @@ def test_bitmaps_find_every_repeated_id_and_hold_exactly_their_ids(spark):
     ids = [*range(-200, 900), 2**63 - 1, 2**63 - 1, -(2**63), -(2**63), -1, 63, 64]
     ids += [*chance.sample(range(128, 500), 20), 700, 700, 701, 800, 800, 800, None, None]
     frame = spark.createDataFrame([(one,) for one in ids], "id long")
-    found = [row.id for row in maybe_repeated(bitmaps(frame, "id")).collect()]
+    everyone = spark.createDataFrame([(one,) for one in {*ids, *range(-300, 1000)}], "other long")
+
+    def members(blocks):
+        return sorted(row.other for row in everyone.join(blocks, in_bitmaps("other"), "left_semi").collect())
+
     repeated = {one for one, count in Counter(ids).items() if count > 1 and one is not None}
-    assert sorted(found) == sorted(repeated | {*range(640, 704), *range(768, 832)})
-    wanted = spark.range(-300, 1000).toDF("other")
-    assert sorted(row.other for row in among(wanted, "other", bitmaps(frame.where("id % 3 = 0"), "id")).collect()) == [
-        *range(-198, 900, 3)
-    ]
+    assert members(maybe_repeated(bitmaps(frame, "id"))) == sorted(repeated | {*range(640, 704), *range(768, 832)})
+    assert members(bitmaps(frame.where("id % 3 = 0"), "id")) == [*range(-198, 900, 3)]
 
 
 @pytest.mark.long

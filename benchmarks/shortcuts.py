@@ -1,0 +1,26 @@
+"""A command with one shortcut turned off: python -m benchmarks.shortcuts NAME ARGUMENTS...
+
+`python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command.
+"""
+
+import sys
+from unittest.mock import patch
+
+from flywheel_spark.aggregate.depths import deep_sources
+from flywheel_spark.cli import main
+from flywheel_spark.inputs.cells.partitions import partition_day
+
+TURNED_OFF = {
+    "filter": ("aggregate.bloom_filter._MOST_USERS", 0),
+    "by_key": ("aggregate.sizing._FEWEST_ROWS", sys.maxsize),
+    "bitmaps": ("aggregate.id_bitmaps._IDS_PER_ROW", 0),
+    "depth_bitmaps": ("analysis.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
+    "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
+    "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
+    "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),
+}
+
+if __name__ == "__main__":
+    target, replacement = TURNED_OFF[sys.argv[1]]
+    with patch(f"flywheel_spark.{target}", replacement):
+        sys.exit(main(sys.argv[2:]))
