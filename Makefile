@@ -82,6 +82,7 @@ benchmark: .venv/$(READY)
 	.venv/bin/python -m benchmarks.scaling
 	.venv/bin/python -m benchmarks.demo
 	.venv/bin/python -m benchmarks.daily
+	.venv/bin/python -m benchmarks.reports
 	.venv/bin/python -m benchmarks.simulator
 
 environments: .venv/$(READY) .venv-spark/$(READY) .venv-spark35/$(READY)

@@ -69,9 +69,13 @@ def skewed(log: Log) -> list[Comparison]:
 
 
 def small_files(log: Log) -> list[Comparison]:
-    few = Log(log.events // 25, log.users // 25, days=20, ids=log.ids)
-    many = Case("auto", replace(few, files_per_day=1000))
-    return [(many, Case("auto", few), "at most 3"), (replace(many, without="checkpoint"), many, _WORTH_IT)]
+    many = _in_small_files(log)
+    return [(Case("auto", many), Case("auto", replace(many, files_per_day=1)), "at most 3")]
+
+
+def _in_small_files(log: Log) -> Log:
+    """Few rows are the harder case: opening the files is then nearly all of the work."""
+    return Log(log.events // 25, log.users // 25, days=20, ids=log.ids, files_per_day=1000)
 
 
 def shortcuts(log: Log) -> list[Comparison]:
@@ -84,8 +88,10 @@ def shortcuts(log: Log) -> list[Comparison]:
             ("filter", Case("sail", log, share=0.02)),
             ("by_key", Case("sail", log)),
             ("bitmaps", Case("sail", log)),
+            ("two_scans", Case("sail", log)),
             ("folder_days", Case("sail", log)),
             ("depth_bitmaps", Case("sail", log, derive_depth=True)),
+            ("checkpoint", Case("auto", _in_small_files(log))),
         ]
     return [(replace(case, without=name), case, _WORTH_IT) for name, case in cases]
 

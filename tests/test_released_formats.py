@@ -8,8 +8,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from flywheel_spark import Result
+from flywheel_spark.aggregate.row_counts import RowCount, window_counts
+from flywheel_spark.aggregate.rows import USED
 from flywheel_spark.cli import main
 from flywheel_spark.config_file import load
+from flywheel_spark.daily.manifest import Manifest
 from flywheel_spark.daily.schedule import Settled
 from flywheel_spark.documents.aa import AAResults
 from flywheel_spark.documents.backtest import Backtest
@@ -19,7 +22,6 @@ from flywheel_spark.report.html import aa_page, backtest_page, plan_page
 from tests.support import assert_same, check, estimate, read_json
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
-V2 = V1.with_name("v2")
 KEY = ("metric", "estimator", "arm", "segment")
 
 
@@ -95,10 +97,26 @@ def test_the_files_of_a_settled_report_open_whole():
     assert_holds(Settled(**stored).model_dump(mode="json"), stored)
 
 
-def test_state_with_generations_is_used_after_the_early_days_have_expired(released):
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_rows_that_old_state_lists_twice_are_listed_once_and_count_as_before(version):
+    (file,) = V1.with_name(version).glob("state/*/manifest.json")
+    for stored, final in zip(
+        read_json(file)["spans"], Manifest.model_validate_json(file.read_text()).final_days, strict=True
+    ):
+        listed = [RowCount(*fields) for fields in stored["tallies"]]
+        rows = sum(count.rows for count in listed if count.previous_day is None)
+        repeats = sum(count.rows for count in listed if (count.previous_day or 0) in final.days)
+        counts = window_counts(final.row_counts, final.days)
+        assert (counts.read, counts.dropped["duplicate"]) == (rows, repeats)
+        assert repeats > 0
+        assert counts.direct == sum(count.rows for count in listed if count.reshare is False and count.status == USED)
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_state_with_generations_is_used_after_the_early_days_have_expired(released, version):
     for folder in ("state", "reports"):
         shutil.rmtree(folder)
-    shutil.copytree(V2 / "state", "state")
+    shutil.copytree(V1.with_name(version) / "state", "state")
     config = Path("flywheel.toml")
     config.write_text(config.read_text().replace("[events]", "[events]\nderive_depth = true"))
     released("daily --as-of 2026-10-31", since="2026-10-29")

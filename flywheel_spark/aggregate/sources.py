@@ -18,7 +18,7 @@ class UserSource:
     amounts: Mapping[str, str]
     """By column of the per-user table, SQL for what one row adds to it.
 
-    Frames are stacked, so this must be null or zero where the frame's own columns are null.
+    Frames are stacked, so this must be null where the frame's own columns are null.
     """
     rows: int
     """About how many rows the frame has."""
@@ -35,9 +35,7 @@ def merged_sums(sources: Sequence[UserSource], names: Sequence[str]) -> list[Col
     """The aggregates of a groupBy on user_id, over the stacked frames. A sum of nothing is exactly zero."""
     columns = []
     for name in names:
-        sums = []
-        for source in sources:
-            if name in source.amounts:
-                sums.append(f"coalesce(sum({source.amounts[name]}), 0)")
-        columns.append(F.expr(" + ".join(sums)).alias(name))
+        amounts = [source.amounts[name] for source in sources if name in source.amounts]
+        own_amount = f"coalesce({', '.join(amounts)}, 0)"
+        columns.append(F.expr(f"sum({own_amount})").alias(name))
     return columns

@@ -1,5 +1,6 @@
 """The per-user sums of final days, as a source of the per-user table."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from pyspark.sql import DataFrame
@@ -8,7 +9,7 @@ from pyspark.sql import functions as F
 from flywheel_spark.aggregate.log_sums import LogSum
 from flywheel_spark.aggregate.sources import UserSource
 from flywheel_spark.daily.manifest import FinalDays
-from flywheel_spark.stats.columns import COUNTS
+from flywheel_spark.stats.columns import COUNTS, sent_names
 
 
 def stored_source(summed: DataFrame, prefixes: Mapping[str, str], users: int) -> UserSource:
@@ -28,14 +29,16 @@ def stored_source(summed: DataFrame, prefixes: Mapping[str, str], users: int) ->
 
 
 def stored_sums(summed: DataFrame, final: Iterable[FinalDays]) -> tuple[int, dict[str, LogSum]]:
-    """The number of users, and by prefix their sums. The table holds every user, so these are the whole log's."""
-    names = [name for name in summed.columns if name != "user_id"]
-    users, *totals = summed.agg(F.count("*"), *map(F.sum, names)).collect()[0]
-    by_prefix = {}
-    for days in final:
-        sums = {}
-        for name, total in zip(names, totals, strict=True):
-            if name.startswith(days.prefix):
-                sums[name.removeprefix(days.prefix)] = total or 0
-        by_prefix[days.prefix] = LogSum(days.days.last or 0, None, sums)
-    return users, by_prefix
+    """The number of users, and by prefix what they sent. The table holds every user, so these are the whole log's."""
+    by_prefix = {days.prefix: days for days in final}
+    wanted = []
+    for prefix in by_prefix:
+        own = [name.removeprefix(prefix) for name in summed.columns if name.startswith(prefix)]
+        wanted += [(prefix, name) for name in sent_names(own)]
+    sums = [F.sum(prefix + name) for prefix, name in wanted]
+    users, *totals = summed.agg(F.count("*"), *sums).collect()[0]
+
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for (prefix, name), total in zip(wanted, totals, strict=True):
+        found[prefix][name] = total or 0
+    return users, {prefix: LogSum(days.days.last or 0, None, found[prefix]) for prefix, days in by_prefix.items()}

@@ -1,5 +1,7 @@
 """Spark and NumPy answer the statistics' questions alike."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from flywheel_spark.aggregate import histograms
+from flywheel_spark.aggregate import histograms, user_summaries
 from flywheel_spark.aggregate.users import SparkUsers
 from flywheel_spark.engine.frames import local_frame
 from flywheel_spark.stats.aa import calibrations
@@ -65,3 +67,11 @@ def test_values_near_a_billion_keep_a_variance_of_one(spark):
     table = spark.createDataFrame(pd.DataFrame({"arm": 0, "o_d_0": 1e9 + noise})).repartition(3)
     moments = SparkUsers(table, ["a"], [["o_d_0"]]).moments()["a"]
     assert moments.cov[0, 0] == pytest.approx(np.var(noise, ddof=1), rel=1e-6)
+
+
+def test_two_tables_are_summarised_at_the_same_time(monkeypatch):
+    meeting = threading.Barrier(2, timeout=30)
+    monkeypatch.setattr(user_summaries, "moments", lambda *_: {0: meeting.wait()})
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(SparkUsers.moments, [SparkUsers(None, "a", [NAMES]) for _ in range(2)])
+        assert sorted(moments["a"] for moments in found) == [0, 1]

@@ -1,0 +1,27 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from flywheel_spark.engine.local import sail_obstacle
+from tests.support import START, estimate, expected, random_log, read_json, vectors
+
+
+@pytest.mark.skipif(bool(sail_obstacle()) or sys.platform == "win32", reason="needs Sail and ulimit")
+@pytest.mark.parametrize(("form", "files"), [("parquet", 1100), ("csv", 400)])
+def test_more_files_than_may_be_open_at_once(tmp_path, form, files):
+    events, assignments = random_log()
+    folder = tmp_path / "events" / f"dt={START.date()}"
+    folder.mkdir(parents=True)
+    for number, rows in enumerate(np.array_split(np.arange(len(events)), files)):
+        getattr(events.iloc[rows], f"to_{form}")(folder / f"{number}.{form}", index=False)
+    assignments.to_parquet(tmp_path / "assignments.parquet")
+
+    command = [Path(sys.executable).with_name("flywheel"), "analyze", "--engine", "sail", "--out", "out"]
+    command += ["--events", "events", "--assignments", "assignments.parquet"]
+    subprocess.run(["sh", "-c", 'ulimit -n 256 && exec "$@"', "sh", *command], cwd=tmp_path, check=True)
+    found = read_json(tmp_path / "out" / "results.json")
+    assert found["events"]["read"] == len(events)
+    assert estimate(found) == pytest.approx(expected(vectors(events, assignments)))
