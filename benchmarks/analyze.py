@@ -84,11 +84,10 @@ def shortcuts(log: Log) -> list[Comparison]:
         cases = [("tidy_ids", Case("sail", log))]
     else:
         cases = [
-            ("filter", Case("spark", log)),
+            ("filter", Case("spark", log, share=0.02)),
             ("filter", Case("sail", log, share=0.02)),
             ("by_key", Case("sail", log)),
             ("bitmaps", Case("sail", log)),
-            ("two_scans", Case("sail", log)),
             ("folder_days", Case("sail", log)),
             ("depth_bitmaps", Case("sail", log, derive_depth=True)),
             ("checkpoint", Case("auto", _in_small_files(log))),

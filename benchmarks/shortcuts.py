@@ -8,7 +8,6 @@ from unittest.mock import patch
 
 from flywheel_spark.aggregate.depths import deep_sources
 from flywheel_spark.cli import main
-from flywheel_spark.engine.engines import SPARK
 from flywheel_spark.inputs.cells.partitions import partition_day
 
 TURNED_OFF = {
@@ -16,7 +15,6 @@ TURNED_OFF = {
     "by_key": ("aggregate.sizing._FEWEST_ROWS", sys.maxsize),
     "bitmaps": ("aggregate.id_bitmaps._IDS_PER_ROW", 0),
     "depth_bitmaps": ("analysis.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
-    "two_scans": ("aggregate.vectors.engine_of", lambda _: SPARK),
     "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
     "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
     "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),

@@ -15,15 +15,22 @@ def with_constants(
 
     The numbers travel as one string and are joined in, so a query does not grow with the number of groups.
     """
-    lines = (
-        ",".join(map(repr, [code, *(float(one) for array in named.values() for one in np.ravel(array))]))
-        for code, named in constants.items()
-    )
-    rows = table.sparkSession.range(0, 1, 1, 1).select(F.explode(F.split(F.lit(";".join(lines)), ";")).alias("line"))
+    lines = []
+    for code, arrays in constants.items():
+        numbers = [str(code)]
+        for array in arrays.values():
+            numbers += [repr(float(number)) for number in np.ravel(array)]
+        lines.append(",".join(numbers))
+
+    text = F.lit(";".join(lines))
+    rows = table.sparkSession.range(0, 1, 1, 1).select(F.explode(F.split(text, ";")).alias("line"))
     parsed = rows.selectExpr("CAST(split(line, ',') AS ARRAY<DOUBLE>) AS constants")
     coded = parsed.selectExpr("CAST(constants[0] AS INT) AS arm", "constants")
-    references, start = {}, 1
+
+    references = {}
+    start = 1
     for name, array in next(iter(constants.values())).items():
-        places = range(start, start + np.size(array))
-        references[name], start = np.reshape([f"constants[{at}]" for at in places], np.shape(array)), places.stop
+        end = start + np.size(array)
+        references[name] = np.reshape([f"constants[{at}]" for at in range(start, end)], np.shape(array))
+        start = end
     return table.join(F.broadcast(coded), "arm", "inner"), references

@@ -1,5 +1,6 @@
 """The senders, receivers and parents that occur most often in the sample."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,11 +36,12 @@ class FrequentIds:
     def placeholders(self) -> list[str]:
         """A real parent has one viewer, who sends all its children. A placeholder is frequent and has many senders."""
         frequent = max(self.views / 1000, min(5, self.views / 5))
-        return sorted(
-            one.id
-            for one in self.shared_parents
-            if one.views >= frequent and (one.senders >= _MANY_SENDERS or one.id.lower() in PLACEHOLDERS)
-        )
+        found = []
+        for parent in self.shared_parents:
+            suspect = parent.senders >= _MANY_SENDERS or parent.id.lower() in PLACEHOLDERS
+            if suspect and parent.views >= frequent:
+                found.append(parent.id)
+        return sorted(found)
 
 
 def frequent_ids(sample: ViewSample, all_views: bool) -> FrequentIds:
@@ -55,9 +57,10 @@ def frequent_ids(sample: ViewSample, all_views: bool) -> FrequentIds:
     counted = groups.agg(F.count("*").alias("views"), F.count_distinct("sender_id").alias("senders"))
     wanted = counted.where((F.col("kind") != "parent_event_id") | (F.col("senders") > 1))
     place = F.row_number().over(Frame.partitionBy("kind").orderBy(F.desc("views"), "id"))
-    found: dict[str, list[Frequent]] = {kind: [] for kind in (*ids, "all")}
-    for row in sorted(
-        wanted.withColumn("place", place).where(F.col("place") <= _MOST).collect(), key=lambda row: row["place"]
-    ):
+    top = wanted.withColumn("place", place).where(F.col("place") <= _MOST)
+
+    found: dict[str, list[Frequent]] = defaultdict(list)
+    for row in sorted(top.collect(), key=lambda row: row["place"]):
         found[row["kind"]].append(Frequent(row["id"], row["views"], row["senders"]))
-    return FrequentIds(sum(one.views for one in found["all"]), *(found[kind] for kind in ids))
+    views = found["all"][0].views if found["all"] else 0
+    return FrequentIds(views, found["sender_id"], found["receiver_id"], found["parent_event_id"])

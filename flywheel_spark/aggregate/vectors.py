@@ -7,8 +7,6 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.rows import value_names
 from flywheel_spark.aggregate.sources import UserSource
-from flywheel_spark.engine.engines import engine_of
-from flywheel_spark.engine.frames import stacked
 from flywheel_spark.stats.columns import MOST_GENERATIONS, VectorColumn, vector
 
 
@@ -49,20 +47,9 @@ def _row_per_user(views: DataFrame, flags: list[Column]) -> DataFrame:
 
     The columns are user_id, day, the flags, the outcomes, and `role`: the view's generation, negated for its receiver.
     """
-    if engine_of(views.sparkSession).explodes_cheaply:
-        both = views.withColumn("sends", F.explode(F.array(F.lit(True), F.lit(False))))
-        return _user_rows(both, F.col("sends"), flags)
-
-    # A bare column keeps its Iceberg field id, and Sail fails on a union of columns whose ids differ.
-    for name in ("sender_id", "receiver_id"):
-        views = views.withColumn(name, F.greatest(name, name))
-    senders = _user_rows(views, F.lit(True), flags)
-    receivers = _user_rows(views, F.lit(False), flags)
-    return stacked([senders, receivers])
-
-
-def _user_rows(views: DataFrame, sends: Column, flags: list[Column]) -> DataFrame:
+    both = views.withColumn("sends", F.explode(F.array(F.lit(True), F.lit(False))))
+    sends = F.col("sends")
     user = F.when(sends, F.col("sender_id")).otherwise(F.col("receiver_id"))
     role = F.when(sends, F.col("generation")).otherwise(-F.col("generation"))
     outcomes = [F.when(sends, F.col(name)).alias(name) for name in value_names(views)]
-    return views.select(user.alias("user_id"), role.alias("role"), "day", *flags, *outcomes)
+    return both.select(user.alias("user_id"), role.alias("role"), "day", *flags, *outcomes)

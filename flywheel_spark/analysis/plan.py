@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -87,10 +88,10 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
         totals = caches.enter_context(totalled(log, task, {_prefix(days): windows[days] for days in windows}))
         designs = {days: design_of(task, totals, [EVERYONE], _prefix(days)) for days in windows}
         design = max(designs.values(), key=lambda design: design.anchor.generations)
-        users_of = caches.enter_context(summarised(totals, None, design)).users
-        assert isinstance(users_of, SparkUsers)
-        evidence = {days: overall_evidence(users_of.over(_prefix(days)), designs[days]) for days in windows}
-    in_log = {days: tested(design).view(one).moments[EVERYONE] for days, one in evidence.items()}
+        table = caches.enter_context(summarised(totals, None, design)).users
+        assert isinstance(table, SparkUsers)
+        evidence = {days: overall_evidence(table.over(_prefix(days)), designs[days]) for days in windows}
+    in_log = {days: tested(design).view(evidence[days]).moments[EVERYONE] for days in windows}
     users, population = _population(in_log[max(windows)].users, options.population)
 
     def row(metric: Metric, days: int, share: float) -> PlanRow:
@@ -108,7 +109,7 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
     longest, notes = windows[max(windows)], [_ASSUMPTIONS]
     if missing := absent_days(log.row_counts, longest):
         notes.append(f"The log has no rows for {len(missing)} of these days, which overstates the effect needed.")
-    rows = [row(one, days, share) for one in design.summed_metrics for days in lengths for share in options.shares]
+    rows = [row(*cell) for cell in product(design.summed_metrics, lengths, options.shares)]
     return Plan(
         **heading(longest),
         alpha=design.alpha,
@@ -129,7 +130,7 @@ def _full_days(log: PreparedLog, window: Window) -> tuple[int, int]:
 
     Stragglers can make up most of the days, so they are set aside first, and so is any stretch far from the main one.
     """
-    views = {one.day: one.views for one in days_of(log.row_counts, window)}
+    views = {counts.day: counts.views for counts in days_of(log.row_counts, window)}
     sizes = np.sort(list(views.values()))
     busy = sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)]  # the size of the median view's day
     half = np.median(sizes[sizes >= _STRAGGLERS * busy]) / 2

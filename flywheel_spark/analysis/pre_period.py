@@ -1,6 +1,7 @@
 """Whether the treatment may have been on in the pre-period. CUPED would then take its effect for history."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from flywheel_spark.aggregate.cohort import Cohort
 from flywheel_spark.analysis.summary import Summary
@@ -24,10 +25,8 @@ def signs_of_treatment(task: Task, cohort: Cohort, summary: Summary, design: Des
     early = sum(users for (day, _), users in cohort.enrolment.items() if day is not None and day < start)
     if early > _ASSIGNED_EARLY * summary.size:
         yield f"By assigned_at, {early / summary.size:.0%} of the users were assigned before {task.experiment.start}."
-    means, pairs = (
-        means_of(summary.users.moments()),
-        [(one, arm) for one in design.summed_metrics for arm in design.treatments],
-    )
+    means = means_of(summary.users.moments())
+    pairs = list(product(design.summed_metrics, design.treatments))
     for metric, arm in pairs:
         comparison = design.comparison(metric, arm)
         sent = paper.total(comparison, *pre_period((metric.direct, metric.reshared)))

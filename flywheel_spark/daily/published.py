@@ -23,7 +23,8 @@ from flywheel_spark.documents.results import Results
 from flywheel_spark.report.files import SCHEMA, results_table
 from flywheel_spark.storage import Folder, parquet_bytes
 
-_RESULTS = re.compile(r"(\d{4}-\d\d-\d\d)/results\.json")
+_DAY = r"\d{4}-\d\d-\d\d"
+_RESULTS = re.compile(rf"({_DAY})/results\.json")
 _REPORTS_KEY = b"flywheel.reports.v1"
 """Where the digest's footer lists its reports. A digest of another version is made again."""
 
@@ -108,7 +109,9 @@ class Published:
 
     def _files(self) -> dict[str, fs.FileInfo]:
         """Each day's results.json."""
-        files = {}
+        files: dict[str, fs.FileInfo] = {}
+        if not any(re.fullmatch(_DAY, entry.base_name) for entry in self.folder.entries()):
+            return files  # a folder of the user's, which may be large
         start = len(self.folder.path) + 1
         for entry in self.folder.entries(recursive=True):
             if found := _RESULTS.fullmatch(entry.path[start:]):

@@ -16,8 +16,6 @@ class Engine:
     rows_per_partition: int
     """Of a large groupBy. Small hash tables stay in the processor's cache, but each partition has its cost."""
     most_partitions: int
-    explodes_cheaply: bool
-    """Whether making two rows of one costs less than a second scan."""
     caches: bool
     """Whether `cache` keeps anything. Otherwise a local checkpoint does."""
     keeps_tables: bool
@@ -51,7 +49,6 @@ SPARK = Engine(
     shuffles=True,
     rows_per_partition=1_500_000,
     most_partitions=20_000,
-    explodes_cheaply=True,
     caches=True,
     keeps_tables=True,
     nests_unions=True,
@@ -71,7 +68,6 @@ SAIL = Engine(
     shuffles=False,
     rows_per_partition=1_000_000,
     most_partitions=128,
-    explodes_cheaply=False,
     caches=False,
     keeps_tables=False,
     nests_unions=False,

@@ -4,6 +4,7 @@ import io
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -52,14 +53,21 @@ Schema = tuple[_Column, ...]
 def read_columnar(request: ReadRequest, files: Sequence[File], form: str) -> list[Part]:
     if form == "orc" and not request.engine.reads_orc:
         raise EngineLimit(f"Sail cannot read ORC files such as {files[0].path}. Use the Spark engine, or Parquet.")
-    groups: dict[tuple[Schema, tuple[str, ...]], list[File]] = defaultdict(list)
-    headers = {}
+    alike: dict[tuple[Schema, str], list[File]] = defaultdict(list)
     for file, schema in zip(files, _schemas(request, files, form), strict=True):
         if schema is not None:
-            headers[file] = [column.name for column in schema]
-            wanted = tuple(sorted((one for one in schema if request.wants(one.name)), key=lambda one: one.name))
-            groups[wanted, request.folder_keys(file, headers[file])].append(file)
-    return [_part(request, some, form, schema, keys, headers[some[0]]) for (schema, keys), some in groups.items()]
+            alike[schema, file.folder].append(file)
+
+    groups: dict[tuple[Schema, tuple[str, ...]], list[File]] = defaultdict(list)
+    headers: dict[tuple[Schema, tuple[str, ...]], list[str]] = {}
+    for (schema, _), some in alike.items():
+        header = [column.name for column in schema]
+        wanted = [column for column in schema if request.wants(column.name)]
+        wanted.sort(key=lambda column: column.name)
+        layout = tuple(wanted), request.folder_keys(some[0], header)
+        groups[layout] += some
+        headers.setdefault(layout, header)
+    return [_part(request, groups[layout], form, *layout, header) for layout, header in headers.items()]
 
 
 def _part(
@@ -135,8 +143,15 @@ def _footer(source: str | io.BytesIO, place: str, nanos: bool) -> Schema | None:
         fields = footer.schema.to_arrow_schema()
     except (OSError, pa.ArrowException) as error:
         raise _damaged(place, "Parquet", error) from None
-    columns = tuple(_from_arrow(one.name, one.type, nanos, legacy) for one in fields)
-    return columns if footer.num_rows else None
+    if not footer.num_rows:
+        return None
+    return _columns(tuple((field.name, field.type) for field in fields), nanos, frozenset(legacy))
+
+
+@lru_cache(maxsize=256)
+def _columns(fields: tuple[tuple[str, pa.DataType], ...], nanos: bool, legacy: frozenset[str]) -> Schema:
+    """A table's thousands of files have few schemas."""
+    return tuple(_from_arrow(name, kind, nanos, legacy) for name, kind in fields)
 
 
 def _orc(file: File) -> Schema | None:
