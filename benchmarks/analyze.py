@@ -84,6 +84,7 @@ def shortcuts(log: Log) -> list[Comparison]:
         cases = [("tidy_ids", Case("sail", log))]
     else:
         cases = [
+            ("filter", Case("spark", log)),
             ("filter", Case("spark", log, share=0.02)),
             ("filter", Case("sail", log, share=0.02)),
             ("by_key", Case("sail", log)),

@@ -3,7 +3,8 @@
 The cohort itself might not fit in a broadcast, so it is reduced to a Bloom filter of bounded size. The filter keeps
 every member and a few others; the exact match comes after the shuffle.
 
-SHORTCUT_BLOOM
+In the benchmark, narrowing saves 19% of a whole command on Sail with 2% of the users assigned. On Spark with half of
+them assigned it saves 3%.
 """
 
 import math
