@@ -6,17 +6,22 @@ NEWEST_PYTHON = 3.13
 READY = bin/.ready
 PYTEST = bin/python -m pytest -q -p no:cacheprovider --durations=12
 ON_SPARK = FLYWHEEL_TEST_ENGINE=spark
+LOCAL = not cluster and not platform and not browser
 # `make test` runs the core on Spark.
 OTHERS = -m "not core and not long"
+DAILY_ON_SPARK = tests/daily/test_changes.py tests/daily/test_incremental.py tests/daily/test_job.py
 # A quick pass over every library and command, for the environments that differ only in their versions.
 SAMPLE = tests/test_config.py tests/test_storage.py tests/stats/test_estimate.py tests/report tests/cli
 SAMPLE += tests/simulate/test_world.py tests/simulate/test_studies.py::test_an_interrupted_study_resumes_to_the_same_figures
 
 .PHONY: demo test test-sail test-core test-spark test-spark35 test-cluster lint schema dist benchmark environments
 .PHONY: test-sail-daily test-spark-analysis test-spark-daily test-platforms test-services test-lowest test-browser
-.PHONY: test-long
+.PHONY: test-slow test-long
 
-demo: .venv/$(READY)
+# On a machine that other people use, the demo runs on Spark, which takes Java.
+demo: .venv/bin/.demo
+	@.venv/bin/python -c "from flywheel_spark.engine.logins import others_logged_in; raise SystemExit(others_logged_in())" \
+	|| .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[jdk]" -c constraints.txt
 	.venv/bin/flywheel demo
 
 # Each part keeps about one core busy, so two run side by side.
@@ -24,10 +29,13 @@ test: .venv/$(READY)
 	$(MAKE) --no-print-directory --keep-going -j2 --output-sync=target test-sail test-core test-sail-daily
 
 test-sail: .venv/$(READY)
-	.venv/$(PYTEST) --ignore=tests/daily --ignore=tests/inputs
+	.venv/$(PYTEST) -m "$(LOCAL) and not slow" --ignore=tests/daily --ignore=tests/inputs
 
 test-sail-daily: .venv/$(READY)
-	.venv/$(PYTEST) tests/daily tests/inputs
+	.venv/$(PYTEST) -m "$(LOCAL) and not slow" tests/daily tests/inputs
+
+test-slow: .venv/$(READY)
+	.venv/$(PYTEST) -m "$(LOCAL) and slow"
 
 test-core: .venv/$(READY)
 	$(ON_SPARK) .venv/$(PYTEST) -m core
@@ -38,7 +46,7 @@ test-spark-analysis: .venv-spark/$(READY)
 	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/aggregate tests/analysis tests/backtest tests/test_sql.py
 
 test-spark-daily: .venv-spark/$(READY)
-	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/inputs tests/daily/test_incremental.py tests/daily/test_job.py
+	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/inputs $(DAILY_ON_SPARK)
 
 test-spark35: .venv-spark35/$(READY)
 	$(ON_SPARK) .venv-spark35/$(PYTEST) -m "core or spark35" --ignore=tests/api
@@ -104,6 +112,12 @@ environments: .venv-lowest/$(READY) .venv-platforms/$(READY) .venv-airflow/$(REA
 .venv-lowest/$(READY) .venv-platforms/$(READY) .venv-airflow/$(READY): %/$(READY): .venv-uv/$(READY)
 	PYENV_VERSION=$(VERSION) .venv-uv/bin/uv venv --quiet --clear --no-python-downloads --python $(VERSION) $*
 	.venv-uv/bin/uv pip install --quiet --python $* $(INSTALL)
+	touch $@
+
+# The demo needs only the package and its embedded engine. The other targets add their tools to the same environment.
+.venv/bin/.demo: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[sail]" -c constraints.txt
 	touch $@
 
 %/$(READY): pyproject.toml constraints.txt

@@ -1,6 +1,7 @@
 """Write the tutorial's two tables, as a team might have them: python examples/raw_tables.py FOLDER
 
-They are simulated. The feature adds about a tenth to the shared views.
+They are simulated. The feature adds about a tenth to the shared views. A fifth of the users are in the experiment in
+its first week, and all in its second.
 """
 
 import contextlib
@@ -19,6 +20,8 @@ graph = "watts_strogatz"
 degree = 20
 receptivity = 1.7
 delta = 0.08
+rollout = "ramp"
+early_exposure = 0.2
 exposure = 1
 lag_hours = 0.5
 """
@@ -44,6 +47,7 @@ def write_tables(folder: Path) -> None:
     views.to_parquet(folder / "share_views", partition_cols=["dt"], index=False)
     variant = users["arm"].map({"control": "old_button", "treatment": "new_button"})
     arms = pd.DataFrame({"userId": users["user_id"], "experiment": "share_button", "variant": variant})
+    arms["assigned_at"] = users["assigned_at"]
     arms.to_csv(folder / "assignments.csv", index=False)
     print(f"Wrote {len(views):,} views and {len(arms):,} assignments to {folder}.")
 

@@ -1,4 +1,4 @@
-"""Typed, validated settings. docs/configuration.md describes each key."""
+"""Typed, validated settings. docs/reference/configuration.md describes each key."""
 
 import datetime as dt
 import re
@@ -290,6 +290,14 @@ class Experiment(_Settings):
     min_lift: float = Field(0.0, gt=-1)
     guardrails: dict[str, Annotated[float, Field(ge=0)]] = {}
     spillover: bool = False
+
+    @property
+    def planned_arms(self) -> set[str]:
+        """The `label_key` of each arm that the split or a phase names."""
+        planned = set(map(label_key, self.split or ()))
+        for phase in self.phases:
+            planned.update(map(label_key, phase.split))
+        return planned
 
     @model_validator(mode="after")
     def _consistent(self) -> "Experiment":

@@ -11,7 +11,16 @@ _LONGEST_VALUE = 60
 
 
 class InputError(ValueError):
-    """Bad usage, configuration or data. The message gives the field, the value found and the remedy."""
+    """Bad usage, configuration or data. The message gives the field, the value found and the remedy.
+
+    Example:
+        >>> import flywheel_spark
+        >>> try:
+        ...     flywheel_spark.aa("sim/events", replicates=0)
+        ... except flywheel_spark.InputError as error:
+        ...     print(error)
+        replicates is '0'; give a whole number from 1 to 1,000,000.
+    """
 
 
 class EngineLimit(InputError):

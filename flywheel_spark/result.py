@@ -1,6 +1,6 @@
-"""What the Python functions return."""
+"""What the Python functions return. Imports wait until they are needed, so that `import flywheel_spark` stays quick."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,13 +15,25 @@ if TYPE_CHECKING:
 class Result:
     """What `analyze` returns. It shows itself as the HTML report in a notebook, and as a table in a terminal.
 
-    Its imports wait until they are needed, so that `import flywheel_spark` stays quick.
+    What it shows gives advice in the keywords of the call. Its methods give the files as the command writes them.
+
+    Args:
+        document: The content of a results.json, which opens a stored result again.
+        trend: The points of the chart over the days, which only `analyze` has.
+
+    Example, on the tables that `flywheel simulate --out sim` writes:
+        >>> import flywheel_spark
+        >>> result = flywheel_spark.analyze("sim/events", "sim/assignments", trend=False)
+        >>> stored = result.to_dict()
+        >>> flywheel_spark.Result(stored).to_markdown() == result.to_markdown()
+        True
     """
 
     def __init__(self, document: "Results | Mapping[str, Any]", trend: "Sequence[TrendPoint]" = ()) -> None:
         from flywheel_spark.documents.results import Results
 
         self._results = Results.model_validate(document)
+        self._shown = self._results
         self._trend = list(trend)
 
     def to_dict(self) -> dict[str, Any]:
@@ -49,33 +61,40 @@ class Result:
     def _repr_html_(self) -> str:
         from flywheel_spark.report.html import notebook_display
 
-        return notebook_display(self._results, self._trend)
+        return notebook_display(self._shown, self._trend)
 
     def __repr__(self) -> str:
         from flywheel_spark.report.terminal import result_text
 
-        return result_text(self._results)
+        return result_text(self._shown)
 
 
 class Report:
-    """What `aa`, `plan` and `backtest` return. It shows itself as a `Result` does."""
+    """What `aa`, `plan` and `backtest` return. It shows itself as a `Result` does.
+
+    Args:
+        document: What one of those functions has found. Call them, and not this class.
+
+    Example, on the tables that `flywheel simulate --out sim` writes:
+        >>> import flywheel_spark
+        >>> report = flywheel_spark.plan("sim/events", days=[7], shares=[0.5])
+        >>> report.to_pandas()[["metric", "days", "share"]]
+                metric  days  share
+        0  share_views     7    0.5
+    """
 
     def __init__(self, document: "AAResults | Plan | Backtest") -> None:
         from flywheel_spark.documents.aa import AAResults, AATest
         from flywheel_spark.documents.plan import Plan
-        from flywheel_spark.report import html, terminal
 
-        self._document = document
+        self._document = self._shown = document
         if isinstance(document, AAResults):
-            self._page, self._text = html.aa_page(document), terminal.aa_text(document)
             tests = document.tests.items()
             fields = AATest.model_fields.keys() - {"p_values"}
             self._rows = [{"metric": metric} | test.model_dump(include=fields) for metric, test in tests]
         elif isinstance(document, Plan):
-            self._page, self._text = html.plan_page(document), terminal.plan_text(document)
             self._rows = [row.model_dump() for row in document.rows]
         else:
-            self._page, self._text = html.backtest_page(document), terminal.backtest_text(document)
             self._rows = [score.model_dump() for score in document.results]
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,12 +109,38 @@ class Report:
 
     def to_html(self) -> str:
         """The content of aa.html, plan.html or backtest.html."""
-        return self._page
+        return _page_and_text(self._document)[0]
 
     def _repr_html_(self) -> str:
         from flywheel_spark.report.html import framed
 
-        return framed(self._page)
+        return framed(_page_and_text(self._shown)[0])
 
     def __repr__(self) -> str:
-        return self._text
+        return _page_and_text(self._shown)[1]
+
+
+def _page_and_text(document: "AAResults | Plan | Backtest") -> tuple[str, str]:
+    from flywheel_spark.documents.aa import AAResults
+    from flywheel_spark.documents.plan import Plan
+    from flywheel_spark.report import html, terminal
+
+    if isinstance(document, AAResults):
+        return html.aa_page(document), terminal.aa_text(document)
+    if isinstance(document, Plan):
+        return html.plan_page(document), terminal.plan_text(document)
+    return html.backtest_page(document), terminal.backtest_text(document)
+
+
+def reword_display(found: Result | Report, reword: Callable[[str, Collection[str]], str]) -> None:
+    """Change the advice with which it shows itself. Its files stay as the command writes them.
+
+    `reword` is given each text, and the user's labels that may be in it.
+    """
+    from flywheel_spark.report import advice
+
+    if isinstance(found, Result):
+        labels = advice.labels(found._results)
+        found._shown = advice.reworded(found._results, lambda text: reword(text, labels))
+    else:
+        found._shown = advice.reworded(found._document, lambda text: reword(text, ()))

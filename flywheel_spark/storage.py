@@ -8,9 +8,9 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from urllib.parse import quote, unquote, urlsplit
 
@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.interrupts import stop_if_interrupted
 
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
 _RENAMES = ("local", "hdfs")
@@ -31,6 +32,7 @@ _CONTENT_TYPES = {
     ".png": "image/png",
     ".toml": "application/toml",
 }
+_NO_ROOM = "No space left on device|Dis[kc] quota exceeded|DSQuotaExceeded|not enough space on the disk"
 
 LONGEST_RUN_SECONDS = 24 * 3600
 
@@ -38,9 +40,36 @@ STAGED = ".staged-"
 """How the name of an unfinished file or folder begins. Spark and pandas skip names with a leading dot."""
 
 
+class DiskFull(InputError):
+    def __init__(self, folder: "Folder | None" = None, *, by_engine: bool = True) -> None:
+        """An engine that writes to a folder also writes temporary files, and does not say which of them failed."""
+        places = [str(folder)] if folder else []
+        remedy = "Free some space, and run again."
+        if by_engine:
+            places.append("the engine's temporary files")
+            remedy += " TMPDIR moves the temporary files, and SPARK_LOCAL_DIRS those of a local Spark."
+        super().__init__(f"The disk or its quota is full: there is no room for {' or for '.join(places)}. {remedy}")
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Python, PyArrow, Java and Rust all pass on the system's own words."""
+    return not isinstance(error, InputError) and bool(re.search(_NO_ROOM, str(error)))
+
+
+@contextmanager
+def needing_room(folder: "Folder | None" = None, *, by_engine: bool = True) -> Iterator[None]:
+    """Turn a full disk into a clear error."""
+    try:
+        yield
+    except Exception as error:
+        if is_disk_full(error):
+            raise DiskFull(folder, by_engine=by_engine) from error
+        raise
+
+
 @dataclass(frozen=True)
 class Folder:
-    """A folder that need not exist yet. `uri` is its name for Spark and for messages, without PyArrow's options."""
+    """A folder that need not exist yet. `uri` is its name without percent-encoding, and without PyArrow's options."""
 
     files: fs.FileSystem
     path: str
@@ -48,9 +77,9 @@ class Folder:
 
     @classmethod
     def at(cls, uri: str) -> "Folder":
-        scheme = urlsplit(uri).scheme
-        if scheme == "file" or not re.match(r"[A-Za-z][\w+.-]+:/", uri):
-            path = os.path.abspath(unquote(urlsplit(uri).path) if scheme == "file" else os.path.expanduser(uri))
+        file_uri = re.match(r"(?is)file:(?://[^/]*)?(.*)", uri)
+        if file_uri or not re.match(r"[A-Za-z][\w+.-]+:/", uri):
+            path = os.path.abspath(unquote(file_uri[1]) if file_uri else os.path.expanduser(uri))
             return cls(fs.LocalFileSystem(), path, f"file://{path}")
         name, _, options = uri.partition("?")
         try:
@@ -59,7 +88,7 @@ class Folder:
             raise InputError(
                 f"Cannot open the folder {quoted([name])}: {error}. Use a local, s3, gs, abfs or hdfs folder."
             ) from None
-        return cls(files, path.rstrip("/"), name.rstrip("/"))
+        return cls(files, path.rstrip("/"), unquote(name).rstrip("/"))
 
     def __truediv__(self, name: str) -> "Folder":
         return Folder(self.files, f"{self.path}/{name}", f"{self.uri}/{name}")
@@ -108,8 +137,14 @@ class Folder:
     def write(self, contents: Mapping[str, bytes]) -> None:
         """Replace these files, whose names may have folders, in this order, and touch no other.
 
-        Where files are renamed, all are staged before the first is replaced.
+        Where files are renamed, all are staged before the first is replaced. Nothing is written after Ctrl-C,
+        by any thread.
         """
+        with needing_room(self, by_engine=False):
+            self._write(contents)
+
+    def _write(self, contents: Mapping[str, bytes]) -> None:
+        stop_if_interrupted()
         # S3 needs no folders, and making one touches the bucket and every prefix above, which a role may not.
         if self.files.type_name != "s3":
             for folder in dict.fromkeys(f"{self.path}/{name}".rpartition("/")[0] for name in contents):
@@ -122,12 +157,14 @@ class Folder:
             with ThreadPoolExecutor(1) as uploader:
                 uploader.submit(int).result()  # a pool does not wait for a thread whose start was interrupted
                 for name, content in contents.items():
+                    stop_if_interrupted()
                     uploader.submit(self._put, name, content).result()
             return
         staged = {name: STAGED + uuid.uuid4().hex for name in contents}
         try:
             for name, content in contents.items():
                 self._put(staged[name], content)
+            stop_if_interrupted()
             for name in contents:
                 self.files.move(f"{self.path}/{staged[name]}", f"{self.path}/{name}")
         finally:
@@ -140,7 +177,8 @@ class Folder:
         if self.local and {entry.base_name for entry in target.entries()} <= set(contents):
             staged = STAGED + uuid.uuid4().hex
             try:
-                (self / staged).write(contents)
+                with needing_room(target, by_engine=False):
+                    (self / staged)._write(contents)
                 if _swap((self / staged).path, target.path):
                     return
             finally:
@@ -205,7 +243,7 @@ def _connect(name: str, options: str) -> tuple[fs.FileSystem, str]:
             raise InputError(f"The folder {quoted([name])} has options but no name node. Write hdfs://HOST/PATH.")
         return fs.HadoopFileSystem("default", port=0), unquote("/" + rest.lstrip("/"))
     host = f"//{urlsplit(name).netloc}" if rest.startswith("//") else ""
-    escaped = quote(rest.removeprefix(host), safe="/%")  # Spark takes spaces and any letter as they are
+    escaped = quote(unquote(rest.removeprefix(host)))  # Spark takes spaces and any letter as they are
     uri = f"{_ARROW_SCHEMES.get(scheme, scheme)}:{host}{escaped}"
     files, path = fs.FileSystem.from_uri(f"{uri}?{options}" if options else uri)
     return files, path

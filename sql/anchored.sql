@@ -1,4 +1,4 @@
--- The anchored estimate of share_views, with one reshare rate for all generations (K = 1); see docs/method.md.
+-- The anchored estimate of share_views, with one reshare rate for all generations (K = 1); see docs/reference/method.md.
 -- It runs unchanged on Spark SQL and DuckDB, and gives one row per treatment arm, with nulls where the estimate
 -- is undefined. It reads `events` and `assignments` as tables.sql defines them: make them views that select your
 -- window and your experiment, and keep in `events` the rows of users in no arm. Intervals are at 95%.

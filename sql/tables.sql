@@ -1,5 +1,5 @@
 -- The input and result tables, in types that Spark SQL and DuckDB share. Add your own USING and PARTITIONED BY.
--- Ids may also be STRING. docs/inputs.md and docs/outputs.md describe every column.
+-- Ids may also be STRING. docs/reference/inputs.md and docs/reference/outputs.md describe every column.
 
 -- One row per share-induced view.
 CREATE TABLE events (

@@ -9,7 +9,7 @@ from flywheel_spark.config_file import load
 from flywheel_spark.errors import InputError
 
 TEXT = '# café\n[events]\npath = "logs/views"\n\n[[experiments]]\nid = "share"\nstart = 2026-11-01\n'
-PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "configuration.md"
 
 
 @pytest.fixture

@@ -10,9 +10,12 @@ from pyspark.errors import AnalysisException, SparkRuntimeException
 
 from flywheel_spark.config import Source
 from flywheel_spark.engine.choice import _needs_spark
+from flywheel_spark.engine.logins import others_logged_in
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.failures import explained, query_fault
 from tests.support import estimate, expected, random_log, read_json, vectors, write_project
+
+pytestmark = pytest.mark.skipif(others_logged_in(), reason="auto does not choose Sail on a shared machine")
 
 COMMAND = "import sys; from flywheel_spark.cli import main; sys.exit(main())"
 NO_TRACE = """
@@ -80,6 +83,7 @@ def test_what_needs_spark(keys, reason):
     assert found is None if reason is None else reason in found
 
 
+@pytest.mark.slow
 def test_the_default_is_the_embedded_engine_and_bad_data_does_not_start_spark(tmp_path):
     config = write_project(tmp_path, *random_log())
     done = python(COMMAND, "analyze", "--config", config, "--out", tmp_path)
@@ -108,6 +112,7 @@ def test_a_lack_of_memory_is_named_however_sail_words_it(error):
     assert query_fault(error) is None
 
 
+@pytest.mark.slow
 def test_sail_alone_says_that_it_has_too_little_memory(tmp_path):
     config = write_project(tmp_path, *random_log(users=20_000, roots=40_000))
     command = COMMAND, "analyze", "--config", config, "--out", tmp_path, "--engine", "sail"

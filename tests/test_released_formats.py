@@ -1,5 +1,6 @@
 """What a release stored still opens whole. The files of fixtures/ are by format version, and never change."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -93,8 +94,9 @@ def test_a_backtest_opens_whole():
     assert "anchored" in backtest_page(Backtest(**stored)).lower()
 
 
-def test_the_files_of_a_settled_report_open_whole():
-    stored = read_json(V1 / "settled.json")
+@pytest.mark.parametrize("file", ["v1/settled.json", "v5/state/settled/short.json"])
+def test_the_record_of_a_settled_report_opens_whole(file):
+    stored = read_json(V1.parent / file)
     assert_holds(Settled(**stored).model_dump(mode="json"), stored)
 
 
@@ -113,6 +115,7 @@ def test_rows_that_old_state_lists_twice_are_listed_once_and_count_as_before(ver
         assert counts.direct == sum(count.rows for count in listed if count.reshare is False and count.status == USED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["v2", "v3"])
 def test_state_with_generations_is_used_after_the_early_days_have_expired(released, version):
     for folder in ("state", "reports"):
@@ -144,6 +147,33 @@ def test_the_next_daily_run_uses_the_state_after_the_early_days_have_expired(rel
     assert check(read_json(Path("reports/test/2026-11-01/results.json")), "missing_days")["status"] == "ok"
 
 
+@pytest.mark.slow
+def test_released_state_outlasts_a_metric_that_is_added_with_the_upgrade(released):
+    config = Path("flywheel.toml")
+    config.write_text(config.read_text().replace("[metrics", '[metrics.rows]\naggregate = "count"\n[metrics', 1))
+    released("daily --as-of 2026-10-31", since="2026-10-29")
+    found, stored = read_json(Path("reports/test/2026-10-31/results.json")), read_json(V1 / "analyze" / "results.json")
+    for metric in ("share_views", "watch_time"):
+        assert estimate(found, metric) == pytest.approx(estimate(stored, metric))
+    assert estimate(found, "rows") == (None, None)
+
+
+def test_a_report_that_a_release_has_settled_is_left_alone_until_its_settings_change(released, capsys):
+    report = Path("reports/test/2026-10-30/results.json")
+    settled = read_json(report)
+    settled["run"]["as_of"] = "2026-11-01"
+    report.write_text(json.dumps(settled))
+    Path("state/settled").mkdir()
+    shutil.copy(V1 / "settled.json", "state/settled/test.json")
+    config = Path("flywheel.toml")
+    config.write_text(config.read_text() + "\nend = 2026-10-30\n")
+    released("daily --as-of 2026-11-02")
+    assert read_json(report) == settled
+    config.write_text(config.read_text() + "min_lift = 0.1\n")
+    released("daily --as-of 2026-11-03")
+    assert read_json(report)["settings"]["min_lift"] == 0.1
+
+
 @pytest.mark.core
 def test_the_history_of_an_ended_experiment_gains_the_decision_and_reads_with_the_new(released, spark):
     config = Path("flywheel.toml")
@@ -162,6 +192,7 @@ def with_late_users(spark):
     users.createOrReplaceTempView("released_assignments")
 
 
+@pytest.mark.slow
 def test_released_state_is_used_as_it_is_with_a_warning_that_late_users_dilute_it(released, spark):
     with_late_users(spark)
     for day in ("2026-10-31", "2026-11-01"):
@@ -175,11 +206,16 @@ def test_released_state_is_used_as_it_is_with_a_warning_that_late_users_dilute_i
     assert_same(found["checks"], read_json(Path("again/results.json"))["checks"])
 
 
-def test_state_with_late_users_is_used_after_the_early_days_have_expired(released, spark):
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["v4", "v5"])
+def test_state_with_late_users_is_used_after_the_early_days_have_expired(released, spark, version):
     with_late_users(spark)
     for folder in ("state", "reports"):
         shutil.rmtree(folder)
-    shutil.copytree(V1.with_name("v4") / "state", "state")
+    shutil.copytree(V1.with_name(version) / "state", "state")
+    if version == "v5":
+        config = Path("flywheel.toml")
+        config.write_text(config.read_text().replace("[events]", "[events]\nderive_depth = true"))
     released("daily --as-of 2026-10-31", since="2026-10-29")
     released("analyze --end 2026-10-31 --no-trend --out again")
     found, whole = read_json(Path("reports/test/2026-10-31/results.json")), read_json(Path("again/results.json"))
@@ -187,6 +223,7 @@ def test_state_with_late_users_is_used_after_the_early_days_have_expired(release
     assert found["enrolment"]["early_views"] == whole["enrolment"]["early_views"] > 0
 
 
+@pytest.mark.slow
 def test_receivers_need_the_days_that_released_state_summed_without_them(released, capsys):
     config = Path("flywheel.toml")
     config.write_text(config.read_text().replace('"flywheel"', '"anchored"', 1) + '\naffects = "both"\n')

@@ -100,7 +100,7 @@ def test_a_failed_write_leaves_the_earlier_files_and_no_others(tmp_path, monkeyp
             raise OSError("No space left on device")
 
     monkeypatch.setattr(Folder, "_put", full_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(InputError, match=f"full: there is no room for {tmp_path}. Free"):
         folder.write({"a": b"first", "b": b"second"})
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"old", "b": b"old"}
 

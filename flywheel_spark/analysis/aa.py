@@ -1,7 +1,6 @@
 """`aa`: the method's error rate on a real log."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -13,7 +12,6 @@ from flywheel_spark.analysis.summary import design_of, summarised
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.totals import totalled
 from flywheel_spark.analysis.usable import checked_sample
-from flywheel_spark.config import revised
 from flywheel_spark.documents.aa import AAResults, AATest
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.results import SHARE_VIEWS
@@ -34,8 +32,7 @@ def run(
     config = task.config
     table = optional_assignments(spark, config, assignments)
     traffic = task.experiment.traffic if table else None
-    plain = revised(task.experiment, segments=(), pre_period_days=0, spillover=False, traffic=traffic)
-    task = replace(task, experiment=plain)
+    task = task.without_history(segments=(), traffic=traffic)
     with prepared(spark, task, events) as log, ExitStack() as caches:
         checked_sample(log, task)
         cohort = enrol(read_assigned(table, task, caches), log) if table else None

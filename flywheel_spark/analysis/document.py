@@ -23,7 +23,7 @@ from flywheel_spark.documents.results import (
     Run,
 )
 from flywheel_spark.engine.engines import engine_of
-from flywheel_spark.stats.columns import COUNTS, EARLY, VIEWS, names_of, sent_names, vector
+from flywheel_spark.stats.columns import COUNTS, EARLY, VIEWS, sent_names, vector
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.moments import Moments, means_of
@@ -81,20 +81,22 @@ def _log(facts: Facts) -> Log:
     with np.errstate(all="ignore"):
         eligible = float(eligible_users(anchor, arms))
     # Derived depths are followed no further than they are used.
-    used = sent_names(names_of(vector(len(facts.design.valued), anchor.generations)))
+    columns = vector(len(facts.design.valued), anchor.generations)
+    used = sent_names(column.name for column in columns if column.value not in facts.log.stored.lack_metrics)
     return Log(
         totals={name: anchor.totals[name] for name in used}, generations=anchor.generations, eligible_users=eligible
     )
 
 
 def _days(facts: Facts) -> list[LogDay]:
-    metrics = facts.design.valued
+    lacking = facts.log.stored.lack_metrics
+    metrics = {at: name for at, name in enumerate(facts.design.valued) if at not in lacking}
     return [
         LogDay(
             day=day_date(one.day),
             views=one.views,
             reshare_share=one.reshare_share,
-            filled=dict(zip(metrics, one.filled or (), strict=False)),
+            filled={name: one.filled[at] for at, name in metrics.items()} if one.filled else {},
         )
         for one in facts.measures.days
     ]

@@ -124,10 +124,9 @@ def require_comparison(cohort: Cohort, experiment: Experiment) -> None:
             f"The assignments have the control {quoted(cohort.arms)} and no treatment arm. Check the arm column, "
             "and the experiment's holdout label."
         )
-    planned = {label_key(arm) for arm in experiment.split or cohort.arms}
-    for phase in experiment.phases:
-        planned.update(map(label_key, phase.split))
-    if unplanned := [arm for arm in cohort.arms if arm not in planned]:
+    planned = experiment.planned_arms
+    unplanned = [arm for arm in cohort.arms if arm not in planned]
+    if experiment.split and unplanned:
         holdout = next(filter(looks_like_holdout, unplanned), "...")
         raise InputError(
             f"The assignments have the arm {quoted(unplanned)}, but split names only {quoted(sorted(planned))}. "

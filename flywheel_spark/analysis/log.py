@@ -29,7 +29,7 @@ class StoredDays:
     last_day: int | None = None
     sources: Sequence[UserSource] = ()
     reshares: DataFrame | None = None
-    """When depths are derived, the `depths.LINEAGE` of all reshares, final or not."""
+    """When depths are derived, the `depths.LINEAGE` of the window's reshares, final or not."""
     late_users: DataFrame | None = None
     """The user_id, as text, and the time `assigned` of each user whose views since then are among the `sources`."""
     lack_generations: bool = False
@@ -39,6 +39,11 @@ class StoredDays:
     """Those that came after their day was final, and are not counted."""
     stale_days: Sequence[int] = ()
     """Final days whose files have changed, and could not be counted again."""
+    not_rebuilt: bool = False
+    lack_metrics: Sequence[int] = ()
+    """The positions of the valued metrics that were added too late for these days. No view has an outcome of them."""
+    set_aside: Sequence[int] = ()
+    """The days with expired rows that the state has counted for this experiment, but only under other settings."""
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from flywheel_spark.engine.stages import stage
 from flywheel_spark.engine.threads import in_background
 from flywheel_spark.inputs import read_assignments
 from flywheel_spark.stats.gathering import overall_evidence
-from flywheel_spark.stats.results import overall_rows, segment_rows
+from flywheel_spark.stats.results import overall_rows, segment_rows, without_metrics
 
 Analysis = tuple[Results, list[TrendPoint]]
 
@@ -70,6 +70,7 @@ def evaluate(
             shifted = shifted_segments(summary, cohort)
             withheld = [label for segment in shifted for label in segment.labels]
             rows = overall_rows(evidence) + segment_rows(summary.segment_evidence(evidence), withheld)
+            rows = without_metrics(rows, design, log.stored.lack_metrics)
             facts = Facts(task, totals, measures(), assigned.table, cohort, summary, signs, evidence, rows, shifted)
             results = results_document(facts, run_checks(facts))
 

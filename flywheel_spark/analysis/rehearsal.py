@@ -1,7 +1,6 @@
 """`validate`: every step of an analysis that can refuse its input, on the log's first rows."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 
 from pyspark.sql import SparkSession
 
@@ -11,7 +10,6 @@ from flywheel_spark.analysis.summary import design_of, summarised
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.totals import totalled
 from flywheel_spark.analysis.usable import checked_sample
-from flywheel_spark.config import revised
 from flywheel_spark.inputs import AssignmentTable
 
 MOST_ROWS = 100_000
@@ -19,7 +17,7 @@ MOST_ROWS = 100_000
 
 def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> bool:
     """Raise what `analyze` would. The answer is whether the window has no more rows than were tried."""
-    task = replace(task, experiment=revised(task.checked().experiment, pre_period_days=0, spillover=False))
+    task = task.checked().without_history()
     with ExitStack() as caches:
         assigned = read_assigned(assignments, task, caches)
         log = caches.enter_context(prepared(spark, task, most_rows=MOST_ROWS))

@@ -10,9 +10,7 @@ from flywheel_spark.analysis.summary import Summary
 from flywheel_spark.stats.gathering import Subgroups
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.phases import arm_of, phase_of
-from flywheel_spark.stats.selection import Association, association
-
-_SURPRISING = 0.001
+from flywheel_spark.stats.selection import SURPRISING, Association, association
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ def shifted_segments(summary: Summary, cohort: Cohort) -> list[Shifted]:
         labels, sizes = _sizes(users, cohort)
         by_phase = [association(phase) for phase in sizes]
         whole = Association(sum(phase.chi_square for phase in by_phase), sum(phase.degrees for phase in by_phase))
-        if whole.p_value * len(cohort.segments) < _SURPRISING:
+        if whole.p_value * len(cohort.segments) < SURPRISING:
             clearest = sizes[np.argmax([phase.chi_square for phase in by_phase])]
             found.append(Shifted(column, labels, whole.p_value, _example(clearest, labels, cohort.arms)))
     return found

@@ -2,10 +2,10 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from flywheel_spark.config import Config, Experiment, Headline
+from flywheel_spark.config import Config, Experiment, Headline, revised
 from flywheel_spark.errors import InputError
 from flywheel_spark.stats.columns import PRE
 from flywheel_spark.window import Window, day_number, midnight
@@ -39,6 +39,12 @@ class Task:
         """The window's first moment, in microseconds since 1970. A user who is assigned after it is late."""
         first = self.window.first
         return None if first is None else midnight(first, self.config.timezone)
+
+    @property
+    def last_final_day(self) -> int:
+        """In a daily run, the last day that late events can no longer change."""
+        assert self.as_of is not None
+        return day_number(self.as_of) - self.config.late_days
 
     @property
     def headline(self) -> Headline:
@@ -88,6 +94,10 @@ class Task:
                 "Remove one of the two."
             )
         return self
+
+    def without_history(self, **changes: Any) -> "Task":
+        """Without the pre-period and the spillover that rests on it, and with any other changes to the experiment."""
+        return replace(self, experiment=revised(self.experiment, pre_period_days=0, spillover=False, **changes))
 
     def progress(self, users: int, last_day: int | None) -> float:
         """How much of the planned experiment has passed."""

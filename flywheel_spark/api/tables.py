@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from flywheel_spark.errors import InputError
+from flywheel_spark.interrupts import interruptible
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -32,11 +33,13 @@ class Inputs:
 
     def run(self, engine: str, work: "Callable[[SparkSession], Value]") -> Value:
         from flywheel_spark.engine.choice import require_engine, run_on
+        from flywheel_spark.storage import needing_room
 
         require_engine(engine)
         for table in (self.events, self.assignments, *self.metric_frames.values()):
             if hasattr(type(table), "sparkSession"):
-                return work(table.sparkSession)
+                with interruptible(), needing_room():
+                    return work(table.sparkSession)
         sources = []
         for source in self.config.sources:
             sources.append(source.model_copy(update={"table": None}) if source.table in self.metric_frames else source)

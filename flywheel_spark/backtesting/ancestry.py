@@ -25,9 +25,28 @@ class Rows:
         return Rows(*(getattr(self, field.name)[at] for field in fields(self)))
 
 
+@dataclass(frozen=True)
+class Strays:
+    """The numbers of views whose ancestry reaches no direct view, though their parent is in the log."""
+
+    cyclic: int
+    """Those in a cycle of parents, or below one."""
+    cut_off: int
+    """Those with an ancestor whose parent is missing."""
+
+
+def count_strays(rows: Rows) -> Strays:
+    rows = _in_order(rows)
+    parent = _parents(rows)
+    oldest, _ = _ancestors(parent)
+    cyclic = parent[oldest] >= 0
+    cut_off = (parent >= 0) & ~cyclic & ~rows.direct[oldest]
+    return Strays(int(cyclic.sum()), int(cut_off.sum()))
+
+
 def grow_forest(rows: Rows, listed: Integers | None) -> Forest:
     """The views whose ancestry reaches a direct view, of which there is at least one. `listed` users are eligible."""
-    rows = rows[np.lexsort((rows.parent, rows.content, rows.receiver, rows.sender, rows.event))]  # whatever the engine
+    rows = _in_order(rows)
     parent = _parents(rows)
     depth = _depths(parent, rows.direct)
     order = np.flatnonzero(depth)[np.argsort(depth[depth > 0], kind="stable")]
@@ -41,6 +60,11 @@ def grow_forest(rows: Rows, listed: Integers | None) -> Forest:
     return Forest(views, _numbered(sender, parent, rows.content), eligible)
 
 
+def _in_order(rows: Rows) -> Rows:
+    """By `event`, and the same whatever the engine."""
+    return rows[np.lexsort((rows.parent, rows.content, rows.receiver, rows.sender, rows.event))]
+
+
 def _parents(rows: Rows) -> Integers:
     """Each reshare's parent as a position in the rows, which are in order of `event`; -1 where there is none."""
     named = np.flatnonzero(rows.has_event)
@@ -51,14 +75,23 @@ def _parents(rows: Rows) -> Integers:
 
 
 def _depths(parent: Integers, direct: Mask) -> Integers:
-    """0 for a view that reaches no direct view. Each round doubles the steps taken, so cycles and chains are cheap."""
+    """0 for a view that reaches no direct view."""
+    oldest, steps = _ancestors(parent)
+    return np.where(direct[oldest], steps + 1, 0)
+
+
+def _ancestors(parent: Integers) -> tuple[Integers, Integers]:
+    """Each view's oldest ancestor, which still has a parent only in a cycle, and the steps to it.
+
+    Each round doubles the steps taken, so cycles and chains are cheap.
+    """
     linked = parent >= 0
     ancestor, steps = np.where(linked, parent, np.arange(len(parent))), linked.astype(np.int64)
     for _ in range(len(parent).bit_length()):
         if not linked[ancestor].any():
             break
         ancestor, steps = ancestor[ancestor], steps + steps[ancestor]
-    return np.where(direct[ancestor], steps + 1, 0)
+    return ancestor, steps
 
 
 def _numbered(*keys: Integers) -> Integers:

@@ -7,21 +7,20 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from pyspark.sql import SparkSession
 
 from flywheel_spark import limits
 from flywheel_spark.aggregate.rows import counts_in
 from flywheel_spark.analysis.enrolment import listed_users, optional_assignments, read_assigned
-from flywheel_spark.analysis.log import has_parents
+from flywheel_spark.analysis.log import Depths, depths_of, has_parents
 from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.usable import checked_sample
+from flywheel_spark.backtesting.advice import how_to_adopt
 from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, run_block
-from flywheel_spark.backtesting.sampling import Sample, sample_cascades
+from flywheel_spark.backtesting.sampling import Sample, require_reshares, sample_cascades
 from flywheel_spark.backtesting.scoring import score, trusted
-from flywheel_spark.config import revised
 from flywheel_spark.documents.backtest import Backtest, BacktestLog, BacktestSettings, Truth
 from flywheel_spark.documents.model import heading
 from flywheel_spark.engine.stages import stage
@@ -61,8 +60,8 @@ def run(
     spark: SparkSession, task: Task, options: BacktestOptions, events: Any = None, assignments: Any = None
 ) -> Backtest:
     trial = options.trial
-    task = Task(task.config, revised(task.experiment, segments=(), pre_period_days=0, spillover=False))
-    sample, used = _cascades(spark, task, options, events, assignments)
+    task = task.without_history(segments=())
+    sample, used, depths = _cascades(spark, task, options, events, assignments)
     forest = sample.forest
     views, eligible = len(forest.share), int(forest.eligible.sum())
     untreated = forest.expected_untreated(trial.thinning)
@@ -73,6 +72,7 @@ def run(
     truth = Truth(effect=(views - untreated) / eligible, relative=views / untreated - 1)
     outcomes = _replicated(spark, forest, trial, options.replicates)
     scores = [score(name, outcomes, truth.effect, trial.alpha) for name in SCORED]
+    best = trusted(scores)
     return Backtest(
         **heading(task.window),
         settings=BacktestSettings(
@@ -85,18 +85,24 @@ def run(
         replicates=options.replicates,
         seed=trial.seed,
         log=BacktestLog(
-            used=used, sampled=sample.fraction, views=views, users=forest.views.users, eligible_users=eligible
+            used=used,
+            sampled=sample.fraction,
+            views=views,
+            users=forest.views.users,
+            eligible_users=eligible,
+            cyclic=sample.strays.cyclic,
         ),
         truth=truth,
         results=scores,
-        trusted=trusted(scores),
+        trusted=best,
+        advice=how_to_adopt(best, task, trial.cap, depths),
     )
 
 
 def _cascades(
     spark: SparkSession, task: Task, options: BacktestOptions, events: Any, assignments: Any
-) -> tuple[Sample, int]:
-    """The cascades, and the number of views that they were taken from."""
+) -> tuple[Sample, int, Depths]:
+    """The cascades, the number of views that they were taken from, and where `analyze` would get its generations."""
     table = optional_assignments(spark, task.config, assignments)
     with ExitStack() as caches, prepared(spark, task, events) as log:
         checked_sample(log, task)
@@ -114,14 +120,10 @@ def _cascades(
         views, used = log.views.where(counts_in(task.window)), log.counts(task.window).used
         with stage(spark, "Sampling whole cascades"):
             sample = sample_cascades(views, used, listed, options.most_views, options.trial.seed)
-    if not np.any(sample.forest.views.depth > 1):
-        raise InputError(
-            "No view's parent_event_id is the event_id of another view, so the log shows no cascades to test on. "
-            "Check that both columns hold the same kind of id."
-        )
+    require_reshares(sample, options.most_views)
     if not sample.forest.eligible.any():
         raise InputError("No user_id of the assignments appears in the log. Check that both write ids the same way.")
-    return sample, used
+    return sample, used, depths_of(log.source, task.config)
 
 
 def _replicated(spark: SparkSession, forest: Forest, trial: Trial, replicates: int) -> list[dict[str, list[float]]]:

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.per_user import same_ids
-from flywheel_spark.backtesting.ancestry import Rows, grow_forest
+from flywheel_spark.backtesting.ancestry import Rows, Strays, count_strays, grow_forest
 from flywheel_spark.backtesting.forest import Forest
 from flywheel_spark.engine.frames import reused, stacked, to_arrow
 from flywheel_spark.errors import InputError
@@ -23,6 +23,8 @@ class Sample:
     forest: Forest
     fraction: float
     """Of the log's cascades."""
+    strays: Strays
+    """Of the whole log, and so not counted in a sample."""
 
 
 def sample_cascades(views: DataFrame, count: int, listed: DataFrame | None, most: int, seed: int) -> Sample:
@@ -46,11 +48,11 @@ def sample_cascades(views: DataFrame, count: int, listed: DataFrame | None, most
             table = to_arrow(chosen.limit(2 * most + 1))
             found = Rows(*(table[field.name].to_numpy() for field in fields(Rows)))
             if not found.direct.any():
-                raise InputError(_no_cascade(fraction, most))
+                raise InputError(_no_beginning(found) if fraction == 1 else _too_large(most))
             if len(table) <= 2 * most:
                 forest = grow_forest(found, None if listed is None else _listed_among(chosen, listed).to_numpy())
                 if len(forest.share) <= most:
-                    return Sample(forest, fraction)
+                    return Sample(forest, fraction, _strays(found, forest, fraction))
         fraction /= 2
 
 
@@ -85,7 +87,46 @@ def _number(frame: DataFrame, name: str) -> Column:
     return number.alias(name)
 
 
-def _no_cascade(fraction: float, most: int) -> str:
-    if fraction == 1:
-        return "The log has no direct view, so no cascade has a beginning. Check the origins."
+def _strays(rows: Rows, forest: Forest, fraction: float) -> Strays:
+    if fraction < 1 or len(forest.share) == len(rows.event):
+        return Strays(0, 0)
+    return count_strays(rows)
+
+
+def require_reshares(sample: Sample, most: int) -> None:
+    if (sample.forest.views.depth > 1).any():
+        return
+    found = "No reshare descends from a direct view, so the log shows no cascades to test on."
+    if sample.fraction < 1:
+        raise InputError(
+            f"A sample of up to {most:,} views has no reshare that descends from a direct view. Raise --max-views, "
+            "and check that parent_event_id holds the event_id of an earlier view."
+        )
+    if sample.strays.cyclic:
+        raise InputError(f"{found} {_cycles(sample.strays)}")
+    if sample.strays.cut_off:
+        raise InputError(
+            f"{found} Each chain of parents ends at a view that is missing. Check that the log and the window hold "
+            "the views with which the cascades began."
+        )
+    raise InputError(
+        "No view's parent_event_id is the event_id of another view, so the log shows no cascades to test on. "
+        "Check that both columns hold the same kind of id."
+    )
+
+
+def _no_beginning(rows: Rows) -> str:
+    strays = count_strays(rows)
+    remedy = _cycles(strays) if strays.cyclic else "Check the origins."
+    return f"The log has no direct view, so no cascade has a beginning. {remedy}"
+
+
+def _cycles(strays: Strays) -> str:
+    return (
+        f"The parents of {strays.cyclic:,} views lead round in a cycle. Correct parent_event_id: it names the earlier "
+        "view through which the sender got the content."
+    )
+
+
+def _too_large(most: int) -> str:
     return f"No whole cascade of the log fits in a sample of {most:,} views. Raise --max-views."

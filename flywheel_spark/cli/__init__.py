@@ -14,6 +14,7 @@ from flywheel_spark import __version__
 from flywheel_spark.cli.console import BAD_INPUT, FAILURE, INTERRUPTED, say
 from flywheel_spark.cli.watching import watching
 from flywheel_spark.errors import InputError
+from flywheel_spark.interrupts import interruptible
 
 __all__ = ["main", "run_job"]
 
@@ -33,14 +34,35 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command in this process and return its exit code. A Spark session stays alive."""
+    """Run one command in this process and return its exit code. A Spark session stays alive.
+
+    Args:
+        argv: The words after `flywheel`. By default they are the process's own arguments.
+
+    Example:
+        >>> from flywheel_spark.cli import main
+        >>> main(["sql", "tables"])  # doctest: +ELLIPSIS
+        -- ...
+        0
+    """
     return _run(argv, as_job=False)
 
 
 def run_job(command: str) -> None:
     """All that a script in `jobs/` does: run this command with the process's arguments.
 
-    Success is a plain return, since Databricks counts even `sys.exit(0)` as a failed task.
+    It starts spark-submit's session first. Success is a plain return, since Databricks counts even `sys.exit(0)` as
+    a failed task.
+
+    Args:
+        command: Such as "daily". Its flags are taken from `sys.argv`.
+
+    Example, as if the script had been given the argument `tables`:
+        >>> from unittest import mock
+        >>> from flywheel_spark.cli import run_job
+        >>> with mock.patch("sys.argv", ["job.py", "tables"]):  # doctest: +ELLIPSIS
+        ...     run_job("sql")
+        -- ...
     """
     if code := _run([command, *sys.argv[1:]], as_job=True):
         sys.exit(code)
@@ -53,7 +75,7 @@ def _run(argv: Sequence[str] | None, as_job: bool) -> int:
         return int(stop.code or 0)
     try:
         args.own_process = argv is None
-        with watching():
+        with interruptible(), watching():
             if as_job:
                 _join_cluster()
             return int(args.run(args))

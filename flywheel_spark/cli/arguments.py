@@ -36,8 +36,8 @@ def add_engine(parser: argparse.ArgumentParser) -> None:
         "--engine",
         choices=("auto", "spark", "sail"),
         default="auto",
-        help="the local engine (default: auto, which is the embedded Sail where it can do the work, and otherwise "
-        "Spark); an existing session or spark-submit's master wins",
+        help="the local engine (default: auto, which is FLYWHEEL_ENGINE if set, else the embedded Sail where it "
+        "suits, else Spark); an existing session or spark-submit's master wins",
     )
 
 

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.9,
         metavar="X",
-        help="the chance that an untreated user keeps a share (default: 0.9)",
+        help="the chance that an untreated user keeps a share; 1 gives A/A tests (default: 0.9)",
     )
     add("--on", choices=("all", "direct", "reshares"), default="all", help="which shares are thinned (default: all)")
     add("--unit", choices=("share", "view"), default="share", help="what is lost at a time (default: share)")

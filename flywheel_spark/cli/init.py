@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from pathlib import Path
 
 from flywheel_spark.cli import arguments
 from flywheel_spark.cli.console import DONE, show
@@ -30,8 +31,7 @@ def run(args: argparse.Namespace) -> int:
     draft = arguments.on_engine(args, config, lambda host: draft_configuration(host.session(), config, paths))
     try:
         os.makedirs(folder, exist_ok=True)
-        with open(args.out, "x", encoding="utf-8") as file:
-            file.write(draft.text)
+        _write_new(args.out, draft.text)
     except OSError as error:
         raise InputError(f"Cannot write {args.out}: {error.strerror}. Choose another --out.") from None
 
@@ -47,6 +47,16 @@ def run(args: argparse.Namespace) -> int:
         )
     )
     return DONE
+
+
+def _write_new(path: str, text: str) -> None:
+    """On a full disk no part of the file stays, since it would stop the next try."""
+    Path(path).touch(exist_ok=False)
+    try:
+        Path(path).write_text(text, encoding="utf-8")
+    except OSError:
+        os.remove(path)
+        raise
 
 
 def _seen_from(folder: str, path: str) -> str:

@@ -1,34 +1,34 @@
 """One pass over the log for all experiments: days that can no longer change are summed per user, the rest kept."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.depths import LINEAGE
 from flywheel_spark.aggregate.duplicates import copy_key
 from flywheel_spark.aggregate.log_sums import LogSum, sum_views, window_sums
 from flywheel_spark.aggregate.per_user import everyone
-from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
-from flywheel_spark.aggregate.rows import amount_names, counts_in, value_names, within
+from flywheel_spark.aggregate.row_counts import RowCount, window_counts
+from flywheel_spark.aggregate.rows import amount_names, value_names, within
 from flywheel_spark.aggregate.vectors import view_source
 from flywheel_spark.aggregate.view_sample import daily_strides, sample_views
 from flywheel_spark.analysis.counting import CountedRows
 from flywheel_spark.analysis.log import PreparedLog, StoredDays, depths_of, holds_all_views, views_of
 from flywheel_spark.analysis.task import MAIN, Task
 from flywheel_spark.config import Config
-from flywheel_spark.daily.late_users import stored_since, table_name
-from flywheel_spark.daily.lateness import late_rows
+from flywheel_spark.daily.final_days import final_days_of
+from flywheel_spark.daily.late_users import LateUsers, stored_since, table_name
 from flywheel_spark.daily.manifest import FinalDays
-from flywheel_spark.daily.read_plan import ReadPlan, Windows
+from flywheel_spark.daily.read_plan import ReadPlan, Windows, windows_of
+from flywheel_spark.daily.reshares import reshares_of, stored_reshares
 from flywheel_spark.daily.state import Snapshot
 from flywheel_spark.daily.stored_days import stored_source, stored_sums
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
-from flywheel_spark.stats.columns import MOST_GENERATIONS, names_of, receiver_columns, vector
-from flywheel_spark.window import MICROSECONDS_A_DAY, Window
+from flywheel_spark.stats.columns import MOST_GENERATIONS, receiver_columns, vector
+from flywheel_spark.window import Window
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Finalised:
     """By its name, the days that each table of `late_users` covers, and the table."""
 
     def log_of(self, task: Task) -> PreparedLog:
-        stored = self.recent.stored
+        log, stored = self.recent, self.recent.stored
         prefixes = {}
         for prefix, window in task.windows.items():
             if window in self.final:
@@ -60,10 +60,15 @@ class Finalised:
             source = stored_source(self.summed, prefixes, self.users)
             stored = replace(stored, sources=[replace(source, log_sums=log_sums)])
 
-        if final := self.final.get(task.window):
+        final = self.final.get(task.window)
+        if stored.reshares is not None:
+            stored = replace(stored, reshares=reshares_of(stored.reshares, final, self.plan.cutoff))
+        if final:
             late = sum(rows for *_, rows in final.late)
-            stored = replace(stored, late_rows=late, stale_days=final.stale)
+            stored = replace(stored, late_rows=late, stale_days=final.stale, not_rebuilt=final.not_rebuilt)
             stored = replace(stored, lack_generations=not final.generations, lack_receivers=not final.receivers)
+            stored = replace(stored, lack_metrics=final.lacks)
+            log = _without_outcomes(log, final.lacks)
 
         if table_name(task) in self.late_users:
             _, table = self.late_users[table_name(task)]
@@ -71,7 +76,7 @@ class Finalised:
             stored = replace(stored, late_users=users, sources=[*stored.sources, source])
 
         row_counts = task_row_counts(task, self.plan, self.recent.row_counts)
-        return replace(self.recent, row_counts=row_counts, stored=stored)
+        return replace(log, row_counts=row_counts, stored=stored)
 
     def require_whole(self, window: Window) -> None:
         """The tables as read back must hold every counted view."""
@@ -80,12 +85,22 @@ class Finalised:
             log_sums.append(self.log_sums[self.final[window].prefix])
         held = sum(window_sums(log_sums, window, ("y_d", "y_s")).values())
         counted = window_counts(self.plan.row_counts(window, self.recent.row_counts), window).views
-        if not math.isclose(held, counted, rel_tol=1e-10):
+        rounding = 1e-10 if "weight" in self.recent.source.columns else 0
+        if not math.isclose(held, counted, rel_tol=rounding):
             raise InputError(
                 "The state that was just written does not hold the views that were counted. Either the log changed "
                 "during the run, or the state folder is not shared by the driver and all executors. Mend that, and "
                 "run again."
             )
+
+
+def _without_outcomes(log: PreparedLog, positions: Sequence[int]) -> PreparedLog:
+    """These metrics add nothing on any day, so that no check or chart takes a part of the window for the whole."""
+    if not positions:
+        return log
+    empty = {f"value_{position}": F.lit(None).cast("double") for position in positions}
+    views = log.views.withColumns(empty)
+    return replace(log, views=views, log_sums=sum_views(views), sample=log.sample.withColumns(empty))
 
 
 def task_row_counts(task: Task, plan: ReadPlan, fresh: list[RowCount]) -> list[RowCount]:
@@ -97,15 +112,21 @@ def task_row_counts(task: Task, plan: ReadPlan, fresh: list[RowCount]) -> list[R
 
 
 def finalise(
-    rows: CountedRows, history: DataFrame | None, config: Config, plan: ReadPlan, windows: Windows, into: Snapshot
+    rows: CountedRows,
+    history: DataFrame | None,
+    config: Config,
+    plan: ReadPlan,
+    experiments: Sequence[LateUsers],
+    into: Snapshot,
 ) -> Finalised:
-    """Write the tables of a new snapshot, in which these windows are final up to the plan's cutoff."""
+    """Write the tables of a new snapshot, in which their windows are final up to the plan's cutoff."""
+    windows = windows_of(experiments)
     spark, row_counts = rows.events.sparkSession, rows.census.row_counts
     views, sampled_from = views_of(rows, config, history)
     depths = depths_of(rows.source, config)
     needed = Window.around(windows)
 
-    final = _final_days_of(windows, row_counts, plan, depths != "absent")
+    final = final_days_of([own.task for own in experiments], row_counts, plan, depths)
     if final:
         into.write("totals", _sums(views, row_counts, plan, final))
     late_users = _write_late_users(views, plan, windows, final, into)
@@ -114,7 +135,7 @@ def finalise(
         into.write("copies", _recurring(rows.copies, plan.cutoff))
     into.write("lags", _sample(sampled_from, row_counts, plan, needed))
     if depths == "derived":
-        into.write("reshares", _reshares(views, plan).where(within(needed)))
+        into.write("reshares", stored_reshares(views, plan, final))
 
     summed = into.read(spark, "totals")
     recent = into.read(spark, "recent")
@@ -138,36 +159,6 @@ def finalise(
     return done
 
 
-def _final_days_of(
-    windows: Iterable[Window], fresh: list[RowCount], plan: ReadPlan, has_depths: bool
-) -> dict[Window, FinalDays]:
-    """For each window that has any. Windows with the same final days share one vector."""
-    by_days: dict[Window, FinalDays] = {}
-    final = {}
-    for window in sorted(windows, key=repr):
-        days = window.until(plan.cutoff)
-        if days.empty:
-            continue
-        if days not in by_days:
-            by_days[days] = _final_days(f"s{len(by_days)}_", window, fresh, plan, has_depths)
-        final[window] = by_days[days]
-    return final
-
-
-def _final_days(prefix: str, window: Window, fresh: list[RowCount], plan: ReadPlan, has_depths: bool) -> FinalDays:
-    days = window.until(plan.cutoff)
-    before = plan.resumed.get(window)
-    return FinalDays(
-        prefix=prefix,
-        days=days,
-        row_counts=plan.row_counts(window, on_days(fresh, days)),
-        generations=has_depths and (before is None or before.generations),
-        receivers=before is None or before.receivers,
-        late=late_rows(before, fresh) if before else [],
-        stale=before.stale if before else [],
-    )
-
-
 def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mapping[Window, FinalDays]) -> DataFrame:
     """One row per user with any view: user_id, and a vector for each window's final days.
 
@@ -179,7 +170,7 @@ def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mappin
     for window, days in final.items():
         if days.prefix in conditions:
             continue
-        conditions[days.prefix] = _newly_final(window, plan)
+        conditions[days.prefix] = plan.newly_final(window)
         if window in plan.resumed:
             resumed[days.prefix] = plan.resumed[window].prefix
         names += [days.prefix + name for name in _column_names(views, days)]
@@ -199,7 +190,7 @@ def _write_late_users(
     written = {}
     for window, days in final.items():
         for late_users in windows[window]:
-            source = view_source(views, {MAIN: _newly_final(window, plan)}, count=0)
+            source = view_source(views, {MAIN: plan.newly_final(window)}, count=0)
             table = late_users.updated(source, _column_names(views, days), plan.resumed.get(window))
             if table is None:
                 continue
@@ -211,16 +202,12 @@ def _write_late_users(
     return written
 
 
-def _newly_final(window: Window, plan: ReadPlan) -> Column:
-    return counts_in(window.until(plan.cutoff)) & within(plan.remaining(window))
-
-
 def _column_names(views: DataFrame, days: FinalDays) -> list[str]:
     metrics = len(value_names(views))
     columns = vector(metrics, MOST_GENERATIONS if days.generations else 1)
     if days.receivers:
         columns += receiver_columns(metrics)
-    return list(names_of(columns))
+    return [column.name for column in columns if column.value not in days.lacks]
 
 
 def _recent(views: DataFrame, cutoff: int) -> DataFrame:
@@ -240,17 +227,3 @@ def _sample(views: DataFrame, row_counts: list[RowCount], plan: ReadPlan, needed
     if kept is None:
         return fresh
     return stacked([fresh, kept.where(within(needed))])
-
-
-def _reshares(views: DataFrame, plan: ReadPlan) -> DataFrame:
-    """Every reshare, since a depth depends on the window and on parents that may yet arrive."""
-    fresh = views.where(F.col("generation") > 1).select(*LINEAGE)
-    kept = plan.stored("reshares")
-    if kept is None or not plan.resumed:
-        return fresh
-    if "time" not in kept.columns:  # before version 4. In every zone, this is before the next day begins.
-        kept = kept.withColumn("time", F.col("day").cast("long") * MICROSECONDS_A_DAY)
-    is_final = F.lit(False)
-    for final in plan.resumed.values():
-        is_final |= within(final.days)
-    return stacked([fresh.where(~is_final), kept.where(is_final)])

@@ -1,9 +1,10 @@
 """A daily run: the shared pass over the log, and each due experiment's report."""
 
 import datetime as dt
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -16,15 +17,19 @@ from flywheel_spark.analysis.task import Task
 from flywheel_spark.analysis.usable import checked_sample, require_views
 from flywheel_spark.config import Config
 from flywheel_spark.daily.advancing import advance
+from flywheel_spark.daily.expiry import Expiry
 from flywheel_spark.daily.file_stamps import list_stamps
 from flywheel_spark.daily.outcomes import Failure, Outcome, attempt
 from flywheel_spark.daily.publishing import Output
+from flywheel_spark.daily.resuming import Group, grouped
 from flywheel_spark.daily.schedule import Schedule, has_expired, is_final
 from flywheel_spark.daily.state import State
 from flywheel_spark.inputs import AssignmentTable, read_assignments
 
 _AT_ONCE = 3
 """Experiments in progress. One alone leaves Spark idle while its plans are built and its checks are computed."""
+
+_Pass = tuple[Group, AbstractContextManager[list[PreparedLog | Failure]]]
 
 
 def run_days(
@@ -68,19 +73,30 @@ class _Run:
 
     def report(self, spark: SparkSession, tasks: Sequence[Task]) -> list[Outcome]:
         """One outcome per task. A failure of a whole table is every experiment's."""
-        with ExitStack() as snapshots:
+        shared = attempt(partial(self._planned_passes, spark, tasks))
+        if isinstance(shared, Failure):
+            return [self._failed(task, shared) for task in tasks]
+        table, passes = shared
+        outcomes = {}
+        for group, advanced in passes:
+            with ExitStack() as snapshots:
+                logs = attempt(partial(snapshots.enter_context, advanced))
+                own = [logs] * len(group.tasks) if isinstance(logs, Failure) else logs
+                with ThreadPoolExecutor(_AT_ONCE) as pool:
+                    for outcome in pool.map(partial(self._outcome, table), group.tasks, own):
+                        outcomes[outcome.experiment] = outcome
+        return [outcomes[str(task.experiment.id)] for task in tasks]
 
-            def shared_pass() -> tuple[AssignmentTable, list[PreparedLog | Failure]]:
-                table, stamps = read_assignments(spark, self.config), self.schedule.stamps()
-                logs = advance(spark, self.state, tasks, table, stamps, self.schedule.rebuild)
-                return table, snapshots.enter_context(logs)
-
-            shared = attempt(shared_pass)
-            if isinstance(shared, Failure):
-                return [self._failed(task, shared) for task in tasks]
-            table, logs = shared
-            with ThreadPoolExecutor(_AT_ONCE) as pool:
-                return list(pool.map(partial(self._outcome, table), tasks, logs))
+    def _planned_passes(self, spark: SparkSession, tasks: Sequence[Task]) -> tuple[AssignmentTable, list[_Pass]]:
+        """Nearly always there is one."""
+        table = read_assignments(spark, self.config)
+        expiry = Expiry(spark, self.config, self.schedule.stamps(), self.schedule.rebuild)
+        epoch = self.state.epoch()
+        if self.schedule.rebuild:
+            epoch = max(time.time_ns(), epoch + 1)
+        bases = self.state.bases(self.as_of, epoch) if self.config.events.date_column else []
+        groups = grouped(tasks, bases, expiry)
+        return table, [(group, advance(self.state, group, table, expiry, epoch)) for group in groups]
 
     def _outcome(self, table: AssignmentTable, task: Task, log: PreparedLog | Failure) -> Outcome:
         found = log if isinstance(log, Failure) else attempt(partial(self._published, table, task, log))
@@ -119,6 +135,6 @@ class _Run:
             self.output.publish(
                 standing.model_copy(update={"run": standing.run.model_copy(update={"as_of": self.as_of})})
             )
-        self.schedule.record(task)
-        message = f"It ended on {task.experiment.end}. Some of its data has expired, so its last report stands."
-        return Outcome(str(task.experiment.id), "ended", message)
+        self.schedule.record(task, standing)
+        reason = self.schedule.unapplied_edit(task) or " Some of its data has expired, so its last report stands."
+        return Outcome(str(task.experiment.id), "ended", f"It ended on {task.experiment.end}.{reason}")

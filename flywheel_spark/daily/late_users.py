@@ -43,6 +43,8 @@ class LateUsers:
         """Whether these stored days lack what the experiment needs of them."""
         if self.task.experiment.affects == "both" and not final.receivers:
             return True
+        if self.task.config.events.derive_depth and not final.generations:
+            return True
         if self.listed is None or self.before_version_4:
             return False
         unknown = self.listed.where(F.col("assigned") < _end(final.days, self.task))
@@ -84,7 +86,7 @@ def read_late_users(
     if base is None:
         return LateUsers(task, listed, None, None, before_version_4=False)
     name, covered = table_name(task), base.manifest.late_users
-    stored = base.snapshot.read(spark, name)
+    stored = base.read(spark, name)
     return LateUsers(task, listed, stored, (covered or {}).get(name), before_version_4=covered is None)
 
 

@@ -7,9 +7,9 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from flywheel_spark.aggregate.row_counts import RowCount
-from flywheel_spark.window import Window
+from flywheel_spark.window import Window, day_number
 
-FORMAT_VERSION: Literal[4] = 4
+FORMAT_VERSION: Literal[5] = 5
 """Earlier versions lack fields that have a default here. Versions 1 and 2 list each repeated row in two RowCounts."""
 
 RENAMED_COLUMNS = {"fate": "status", "problem": "invalid_reason", "problem_value": "invalid_value", "refusal": "fatal"}
@@ -34,6 +34,31 @@ class FinalDays(_Stored):
     """The (partition, day, rows) that came after the day was final, and are not in the sums."""
     stale: list[int] = Field(default_factory=list)
     """The partitions that changed afterwards, and could not be counted again."""
+    lacks: list[int] = Field(default_factory=list)
+    """The positions of the valued metrics that were added when these days could not be counted again."""
+    not_rebuilt: bool = False
+    """Whether they date from before a `--rebuild` that could not count them again."""
+    experiments: list[str] | None = None
+    """The `label_key` of each that they were counted for. None before version 5."""
+
+    @property
+    def partitions(self) -> set[int]:
+        """Those that held the rows."""
+        return {count.partition for count in self.row_counts if count.partition is not None}
+
+    @property
+    def days_with_rows(self) -> set[int]:
+        return {count.day for count in self.row_counts if count.day is not None}
+
+
+class Basis(_Stored):
+    """The settings that a snapshot was counted under, apart by what an edit to each does to the counts."""
+
+    log: str
+    """A digest of those that every count depends on."""
+    metrics: list[str]
+    """A digest of each valued metric."""
+    late_days: int
 
 
 class StoredTable(_Stored):
@@ -43,12 +68,12 @@ class StoredTable(_Stored):
 
 
 class Manifest(_Stored):
-    format_version: Literal[1, 2, 3, 4] = FORMAT_VERSION
+    format_version: Literal[1, 2, 3, 4, 5] = FORMAT_VERSION
     fingerprint: str
     shape: str
     """The log's columns and id types."""
     epoch: int
-    """When `--rebuild` last ran. Snapshots of an earlier epoch are not used again."""
+    """When `--rebuild` last ran. Snapshots of an earlier epoch are used only for days that the log has lost."""
     as_of: dt.date
     final_days: list[FinalDays] = Field(alias="spans")
     ahead: list[tuple[int, int]]
@@ -61,6 +86,17 @@ class Manifest(_Stored):
     """The last day that the table `discoveries` covers for good."""
     late_users: dict[str, Window] | None = None
     """By name, the days that each table of an experiment's late users covers. None before version 4."""
+    basis: Basis | None = None
+    """None before version 5, until the fingerprint is recognised."""
+    cutoff: int | None = None
+    """The last day that was final. None before version 5."""
+
+    @property
+    def last_final_day(self) -> int:
+        if self.cutoff is not None:
+            return self.cutoff
+        assert self.basis is not None
+        return day_number(self.as_of) - self.basis.late_days
 
     @model_validator(mode="after")
     def _upgraded(self) -> "Manifest":

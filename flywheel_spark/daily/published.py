@@ -4,7 +4,6 @@ The reports are the truth. The digest has their rows and a stamp of each file, a
 """
 
 import datetime as dt
-import hashlib
 import json
 import math
 import re
@@ -19,6 +18,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 from pydantic import ValidationError
 
+from flywheel_spark.daily.basis import digest
 from flywheel_spark.documents.results import Results
 from flywheel_spark.report.files import SCHEMA, results_table
 from flywheel_spark.storage import Folder, parquet_bytes
@@ -146,5 +146,4 @@ def report_of(results: Results) -> Report:
         settings.enrolment or "rollout",
         settings.affects,
     ]
-    digest = hashlib.sha256(json.dumps(basis, default=str).encode()).hexdigest()[:16]
-    return Report(str(results.end), str(results.run.as_of or results.end), digest)
+    return Report(str(results.end), str(results.run.as_of or results.end), digest(basis))

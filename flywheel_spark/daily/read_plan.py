@@ -3,20 +3,21 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import Column, DataFrame, SparkSession
 
 from flywheel_spark.aggregate.days import absent_days
 from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
-from flywheel_spark.aggregate.rows import within
+from flywheel_spark.aggregate.rows import counts_in, within
 from flywheel_spark.analysis.log import partitions_of
 from flywheel_spark.config import Config
+from flywheel_spark.daily.expiry import Expiry, count_rows
 from flywheel_spark.daily.file_stamps import Stamps, changed_partitions
 from flywheel_spark.daily.late_users import LateUsers
 from flywheel_spark.daily.manifest import FinalDays
+from flywheel_spark.daily.resuming import continued
 from flywheel_spark.daily.state import Base
 from flywheel_spark.inputs import EventLog, read_events
-from flywheel_spark.window import Window, day_number
+from flywheel_spark.window import Window
 
 Windows = Mapping[Window, Sequence[LateUsers]]
 """Each window or pre-period that is due, with the experiments whose own window it is."""
@@ -38,6 +39,10 @@ class ReadPlan:
         """The part of the window that this run counts."""
         return _remaining(window, self.resumed)
 
+    def newly_final(self, window: Window) -> Column:
+        """Whether a view is among those that this run adds to the window's final days."""
+        return counts_in(window.until(self.cutoff)) & within(self.remaining(window))
+
     def row_counts(self, window: Window, fresh: Iterable[RowCount]) -> list[RowCount]:
         """The window's row counts: the stored ones, then those of this run."""
         stored = self.resumed[window].row_counts if window in self.resumed else []
@@ -45,7 +50,7 @@ class ReadPlan:
 
     def stored(self, name: str) -> DataFrame | None:
         """The base's table of this name."""
-        return self.base.snapshot.read(self.source.frame.sparkSession, name) if self.base else None
+        return self.base.read(self.source.frame.sparkSession, name) if self.base else None
 
     def earlier(self, name: str) -> DataFrame | None:
         """The same, without the days that this run reads again."""
@@ -53,25 +58,20 @@ class ReadPlan:
         return None if table is None else table.where(~within(Window(self.days.first, None)))
 
 
-def plan_reads(
-    spark: SparkSession, config: Config, windows: Windows, cutoff: int, base: Base | None, stamps: Stamps | None
-) -> ReadPlan:
+def windows_of(experiments: Sequence[LateUsers]) -> Windows:
+    windows: dict[Window, list[LateUsers]] = {}
+    for own in experiments:
+        for window in own.task.windows.values():
+            windows.setdefault(window, [])
+        windows[own.task.window].append(own)
+    return windows
+
+
+def plan_reads(windows: Windows, cutoff: int, base: Base | None, expiry: Expiry) -> ReadPlan:
     """`cutoff` is the last day that this run makes final."""
-    changed = _changed(config, base, stamps)
-    stored = _still_valid(spark, config, base, stamps, changed) if base else []
-
-    continued = {}
-    for window in windows:
-        if final := _continued(window.until(cutoff), stored):
-            continued[window] = final
-
-    # Windows that share their final days share one vector, so they are counted again together.
-    recounted = set()
-    for window, final in continued.items():
-        outdated = any(late_users.need_recount(final) for late_users in windows[window])
-        if outdated and not _has_lost_days(spark, config, final, stamps):
-            recounted.add(final.prefix)
-    resumed = {window: final for window, final in continued.items() if final.prefix not in recounted}
+    spark, config = expiry.spark, expiry.config
+    changed = _changed(config, base, expiry.stamps)
+    resumed = _resumed(windows, cutoff, base, changed, expiry) if base else {}
 
     to_count = {}
     for window in windows:
@@ -91,7 +91,7 @@ def plan_reads(
 
     source = read_events(spark, config, dated=True, partitions=list(partitions))
     if base and base.manifest.shape != shape(source):
-        return plan_reads(spark, config, windows, cutoff, None, stamps)
+        return plan_reads(windows, cutoff, None, expiry)
     return ReadPlan(source, days, cutoff, base, resumed, bool(changed))
 
 
@@ -104,16 +104,6 @@ def _remaining(window: Window, resumed: dict[Window, FinalDays]) -> Window:
     if window not in resumed:
         return window
     return window.after(resumed[window].days.last)
-
-
-def _continued(days: Window, stored: list[FinalDays]) -> FinalDays | None:
-    """The longest that starts with these days and does not go beyond them."""
-    by_last_day = {}
-    for final in stored:
-        last_day = final.days.last or 0
-        if final.days == days.until(last_day):
-            by_last_day[last_day] = final
-    return by_last_day[max(by_last_day)] if by_last_day else None
 
 
 def _begins_early(final: FinalDays) -> bool:
@@ -130,45 +120,47 @@ def _changed(config: Config, base: Base | None, stamps: Stamps | None) -> list[i
     """None when the files cannot be compared."""
     if base is None or base.manifest.files is None or stamps is None or not base.manifest.final_days:
         return None
-    cutoff = day_number(base.manifest.as_of) - config.late_days
+    assert base.manifest.basis is not None
+    as_counted = config.model_copy(update={"late_days": base.manifest.basis.late_days})
     windows = [final.days for final in base.manifest.final_days]
-    partitions = counted_partitions(windows, config, cutoff)
+    partitions = counted_partitions(windows, as_counted, base.manifest.last_final_day)
     return changed_partitions(base.manifest.files, stamps, partitions)
 
 
-def _still_valid(
-    spark: SparkSession, config: Config, base: Base, stamps: Stamps | None, changed: list[int] | None
-) -> list[FinalDays]:
-    """The base's final days, without those whose rows have changed and can be counted again.
+def _resumed(
+    windows: Windows, cutoff: int, base: Base, changed: list[int] | None, expiry: Expiry
+) -> dict[Window, FinalDays]:
+    """For each window, the base's final days that it continues, unless they should and can be counted again.
 
-    Sums over days cannot be taken apart. Where a day has expired from the log they are therefore kept, as stale.
+    Sums over days cannot be taken apart. Where a day has expired from the log they are therefore kept, even if stale.
     """
-    valid = []
+    found = {}
+    for window in windows:
+        if final := continued(window.until(cutoff), base.manifest.final_days):
+            found[window] = final
+
+    resumed: dict[Window, FinalDays] = {}
     for final in base.manifest.final_days:
-        if changed is None:
-            touched = _restored(spark, config, final)
-        else:
-            touched = [day for day in changed if day in partitions_of(final.days, config)]
-        touched = sorted({*touched, *final.stale})
-        if not touched:
-            valid.append(final)
-        elif stamps is not None and _has_expired(final, stamps):
-            valid.append(final.model_copy(update={"stale": touched}))
-    return valid
+        # Windows that share their final days share one vector, so they are counted again together.
+        sharing = [window for window in found if found[window] is final]
+        if not sharing:
+            continue
+        stale = _stale(final, changed, expiry)
+        outdated = bool(base.outdated or stale or final.lacks or final.not_rebuilt)
+        for window in sharing:
+            outdated = outdated or any(late_users.need_recount(final) for late_users in windows[window])
+        if not outdated or expiry.lost(final, base.manifest):
+            resumed |= dict.fromkeys(sharing, final.model_copy(update={"stale": stale}))
+    return resumed
 
 
-def _has_expired(final: FinalDays, stamps: Stamps) -> bool:
-    """Whether any partition that held its rows has gone."""
-    return any(count.partition is not None and count.partition not in stamps for count in final.row_counts)
-
-
-def _has_lost_days(spark: SparkSession, config: Config, final: FinalDays, stamps: Stamps | None) -> bool:
-    """The same, also without a list of files: whether any day that had rows now has fewer."""
-    if stamps is not None:
-        return _has_expired(final, stamps)
-    days = {count.day for count in final.row_counts if count.day is not None}
-    found = _rows_by_day(spark, config, sorted(days), [partitions_of(final.days, config)])
-    return any(found.get(day, 0) < window_counts(final.row_counts, Window(day, day)).read for day in days)
+def _stale(final: FinalDays, changed: list[int] | None, expiry: Expiry) -> list[int]:
+    """The partitions whose rows have changed since they were counted."""
+    if changed is None:
+        touched = _restored(expiry.spark, expiry.config, final)
+    else:
+        touched = [day for day in changed if day in partitions_of(final.days, expiry.config)]
+    return sorted({*touched, *final.stale})
 
 
 def _restored(spark: SparkSession, config: Config, final: FinalDays) -> list[int]:
@@ -177,15 +169,5 @@ def _restored(spark: SparkSession, config: Config, final: FinalDays) -> list[int
     if not missing:
         return []
     partitions = [partitions_of(day, config) for day in missing.values()]
-    restored = []
-    for day, rows in _rows_by_day(spark, config, list(missing), partitions).items():
-        if rows > window_counts(final.row_counts, missing[day]).read:
-            restored.append(day)
-    return restored
-
-
-def _rows_by_day(spark: SparkSession, config: Config, days: list[int], partitions: list[Window]) -> dict[int, int]:
-    """As the census counts them: a row without a readable time has its partition's day."""
-    events = read_events(spark, config, dated=True, partitions=partitions).frame
-    dated = events.select(F.coalesce("day", "partition").alias("day")).where(F.col("day").isin(days))
-    return {row["day"]: row["count"] for row in dated.groupBy("day").count().collect()}
+    found = count_rows(spark, config, Window.around(missing.values()), partitions, by="day")
+    return [day for day, own in missing.items() if found[day] > window_counts(final.row_counts, own).read]

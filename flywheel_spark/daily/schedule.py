@@ -1,7 +1,7 @@
 """Which experiments get a report today.
 
 An ended experiment's last report is redone until late events can no longer change it. After that it is *settled*, and
-is redone only when its days of the log change, when its end is moved, or on a rebuild.
+is redone only when its days of the log or its settings change, or on a rebuild.
 """
 
 import datetime as dt
@@ -14,19 +14,26 @@ from pydantic import BaseModel, ValidationError
 
 from flywheel_spark.analysis.log import partitions_of
 from flywheel_spark.analysis.task import Task
+from flywheel_spark.daily.basis import digest
 from flywheel_spark.daily.file_stamps import Stamps, changed_partitions, stamps_in
 from flywheel_spark.daily.outcomes import Outcome
 from flywheel_spark.daily.publishing import Output, folder_name
 from flywheel_spark.documents.results import Results
 from flywheel_spark.errors import InputError
 from flywheel_spark.storage import Folder
+from flywheel_spark.window import Window, day_number
 
 
 class Settled(BaseModel):
-    """The files that a settled report was made from."""
+    """What a settled report was made from."""
 
-    format_version: Literal[1] = 1
-    files: Stamps
+    format_version: Literal[1, 2] = 2
+    files: Stamps | None
+    """None where they cannot be listed."""
+    settings: str | None = None
+    """A digest of the settings. None in version 1."""
+    tried: str | None = None
+    """The same of later settings, under which the report could not be made again."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,12 @@ class Schedule:
         latest = self.output.latest(name)
         if latest is None:
             return Outcome(name, "ended", f"It ended on {experiment.end}. For a report, run --as-of {settled}.")
-        if is_final(latest, task) and not self.rebuild and not self._changed(task, latest):
-            return Outcome(name, "ended", f"It ended on {experiment.end}.")
-        return None
+        if not is_final(latest, task) or self.rebuild:
+            return None
+        record = self._recorded(task)
+        if self._changed(task, latest, record):
+            return None
+        return Outcome(name, "ended", f"It ended on {experiment.end}.{_unapplied_edit(task, record)}")
 
     def standing_report(self, task: Task) -> Results | None:
         """For a settled experiment, its last report. That must not give way to one from a log that has expired."""
@@ -58,27 +68,87 @@ class Schedule:
             return None
         return self.output.report(str(task.experiment.id), task.experiment.end)
 
-    def record(self, task: Task) -> None:
-        """Remember the files behind a report that will not be redone by itself."""
+    def record(self, task: Task, standing: Results | None = None) -> None:
+        """Remember what is behind a report that will not be redone by itself: a new one, or the `standing` one."""
         settled = _settles_on(task)
-        if settled and task.as_of and task.as_of >= settled and (stamps := self.stamps()) is not None:
-            files = stamps_in(stamps, partitions_of(task.days, task.config))
-            self.folder.write({_file(task): Settled(files=files).model_dump_json().encode()})
+        if not (settled and task.as_of and task.as_of >= settled):
+            return
+        record = Settled(files=None, settings=_settings_digest(task))
+        if (stamps := self._stamps(task)) is not None:
+            record.files = stamps_in(stamps, partitions_of(task.days, task.config))
+        before = self._recorded(task) if standing else None
+        if standing and _is_edited(task, standing, before):
+            record.tried = record.settings
+            record.settings = before.settings if before else None
+        self.folder.write({_file(task): record.model_dump_json().encode()})
 
-    def _changed(self, task: Task, latest: Results) -> bool:
-        now = None
+    def unapplied_edit(self, task: Task) -> str:
+        """A sentence, if the last report could not be made again under today's settings."""
+        return _unapplied_edit(task, self._recorded(task))
+
+    def _changed(self, task: Task, latest: Results, record: Settled | None) -> bool:
+        now = self._stamps(task)
+        if _is_edited(task, latest, record) and not _unapplied_edit(task, record):
+            return True
+        if now is not None and record and record.files is not None:
+            if changed_partitions(record.files, now, partitions_of(task.days, task.config)):
+                return True
+        elif now is not None and lacks_days(latest):  # nothing is known of its files, and they may have been restored
+            return True
+        if record is None or record.format_version == 1:
+            self.record(task)
+        return False
+
+    def _recorded(self, task: Task) -> Settled | None:
+        with suppress(ValidationError):
+            return Settled.model_validate_json(self.folder.read(_file(task)) or b"")
+        return None
+
+    def _stamps(self, task: Task) -> Stamps | None:
         if task.config.events.date_column and task.config.events.path:
             with suppress(InputError):  # a log that has gone leaves a settled report as it is
-                now = self.stamps()
-        if now is None:
-            return False
-        with suppress(ValidationError):
-            before = Settled.model_validate_json(self.folder.read(_file(task)) or b"").files
-            return bool(changed_partitions(before, now, partitions_of(task.days, task.config)))
-        if lacks_days(latest):  # nothing is known of its files, and they may have been restored
-            return True
-        self.record(task)
-        return False
+                return self.stamps()
+        return None
+
+
+def _unapplied_edit(task: Task, record: Settled | None) -> str:
+    if record and record.tried == _settings_digest(task):
+        return " Its last report is for earlier settings: with today's, some of its data is missing."
+    return ""
+
+
+def _is_edited(task: Task, report: Results, record: Settled | None) -> bool:
+    """Whether the report was made under other settings. Without a record, only those that it shows are known."""
+    if record and record.settings:
+        return record.settings != _settings_digest(task)
+    return _shown_settings(report) != _configured_settings(task)
+
+
+def _settings_digest(task: Task) -> str:
+    """Of all that a report depends on, but its end. Defaults are left out, so that a new key changes no digest."""
+    config = task.config
+    settings = config.model_dump(exclude={"experiments", "output", "state", "tables"}, exclude_defaults=True)
+    tables = {}
+    for source in config.sources:
+        for name, table in config.tables_of(source).items():
+            tables[name] = table.model_dump(exclude_defaults=True)
+    return digest([settings, tables, task.experiment.model_dump(exclude={"end"}, exclude_defaults=True)])
+
+
+def _shown_settings(report: Results) -> list[object]:
+    shown = report.settings
+    metrics = {}
+    for name, column in shown.metrics.items():
+        keys = shown.metric_settings.get(name)
+        metrics[name] = (column, keys.where, keys.value_cap) if keys else (column, None, None)
+    return [report.start, shown.excluded_days, shown.timezone, shown.events_where, shown.assignments_where, metrics]
+
+
+def _configured_settings(task: Task) -> list[object]:
+    config, experiment = task.config, task.experiment
+    metrics = {name: (keys.column or "", keys.where, keys.value_cap) for name, keys in config.valued_metrics.items()}
+    excluded = list(experiment.excluded_days)
+    return [experiment.start, excluded, config.timezone, config.events.where, config.assignments.where, metrics]
 
 
 def is_final(latest: Results | None, task: Task) -> bool:
@@ -93,14 +163,18 @@ def lacks_days(results: Results) -> bool:
 
 def has_expired(fresh: Results, standing: Results) -> bool:
     """Whether a table has lost days since the standing report, so that the fresh one is the worse of the two."""
-    days, earlier = ({one.day for one in results.days} for results in (fresh, standing))
-    lost = bool(earlier - days) if earlier else fresh.events.read < standing.events.read
+    window = Window.between(fresh.start, fresh.end).without(map(day_number, fresh.settings.excluded_days))
+    earlier = {log_day.day for log_day in standing.days if day_number(log_day.day) in window}
+    if standing.days:
+        lost = bool(earlier - {log_day.day for log_day in fresh.days})
+    else:
+        lost = fresh.start == standing.start and fresh.events.read < standing.events.read
     warned = [{check.name for check in one.checks_with("warn")} for one in (fresh, standing)]
     now, before, new_warnings = fresh.settings, standing.settings, warned[0] - warned[1]
     log_lost = lost and (lacks_days(fresh) or fresh.start is None)
     history_lost = now.pre_period_days == before.pre_period_days and "pre_period" in new_warnings
     metrics_lost = now.metric_settings == before.metric_settings and "metric_tables" in new_warnings
-    return fresh.start == standing.start and (log_lost or history_lost or metrics_lost)
+    return log_lost or (fresh.start == standing.start and (history_lost or metrics_lost))
 
 
 def _settles_on(task: Task) -> dt.date | None:

@@ -5,11 +5,11 @@ Nothing is renamed or changed in place, so this is safe on object stores, under 
 """
 
 import datetime as dt
-import hashlib
 import json
 import re
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -19,8 +19,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from flywheel_spark.config import Config
-from flywheel_spark.daily.manifest import FORMAT_VERSION, RENAMED_COLUMNS, Manifest, StoredTable
-from flywheel_spark.inputs.formats.files import File, load_files
+from flywheel_spark.daily.basis import MetricOrder, basis_of, fingerprint, recognisable
+from flywheel_spark.daily.manifest import FORMAT_VERSION, RENAMED_COLUMNS, FinalDays, Manifest, StoredTable
+from flywheel_spark.daily.retention import is_copied, still_needed
+from flywheel_spark.inputs.formats.files import File, load_files, write_parquet
 from flywheel_spark.storage import LONGEST_RUN_SECONDS, Folder
 
 _MANIFEST, _RUNNING = "manifest.json", "running"
@@ -34,7 +36,7 @@ class Snapshot:
     tables: dict[str, StoredTable] = field(default_factory=dict)
 
     def write(self, name: str, frame: DataFrame) -> None:
-        frame.write.parquet(f"{(self.folder / name).uri}/")
+        write_parquet(frame, self.folder / name)
         self.tables[name] = StoredTable(spark_schema=frame.schema.json(), files=self._files(name))
 
     def read(self, spark: SparkSession, name: str) -> DataFrame | None:
@@ -63,46 +65,60 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Base:
-    """A committed snapshot that a run builds on."""
+    """A committed snapshot that a run builds on, as if it had been stored for today's valued metrics."""
 
+    name: str
     snapshot: Snapshot
     manifest: Manifest
+    order: MetricOrder
+    outdated: bool
+    """Whether it dates from before an edit or a rebuild. All that can be counted again then is."""
 
-
-def fingerprint(config: Config) -> str:
-    """A digest of every setting that stored totals depend on."""
-    events = config.events.model_dump(exclude={"max_invalid_fraction"}, exclude_defaults=True)
-    metrics: list[object] = []
-    for metric in config.valued_metrics.values():
-        keys = metric.model_dump(exclude={"better"}, exclude_defaults=True)
-        metrics.append(metric.column if list(keys) == ["column"] else keys)
-    settings = [events, metrics, config.timezone, config.late_days]
-    for name, table in config.tables_of(config.events).items():
-        settings.append([name, table.model_dump(exclude={"max_invalid_fraction"}, exclude_defaults=True)])
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+    def read(self, spark: SparkSession, name: str) -> DataFrame | None:
+        table = self.snapshot.read(spark, name)
+        return None if table is None else self.order.table(table)
 
 
 class State:
     def __init__(self, config: Config) -> None:
         self.folder = Folder.at(config.state)
+        self.config = config
         self.fingerprint = fingerprint(config)
+        self.basis = basis_of(config)
 
-    def base(self, as_of: dt.date) -> Base | None:
-        """The latest intact snapshot of an earlier day. A rerun thus reads all that the first run read."""
-        for name, manifest in self._usable():
-            snapshot = Snapshot(self.folder / name, manifest.tables)
-            if manifest.as_of < as_of and snapshot.intact():
-                return Base(snapshot, manifest)
-        return None
+    def bases(self, as_of: dt.date, epoch: int) -> list[Base]:
+        """The snapshots up to this day that counted the log as it is now configured, the latest first."""
+        found = []
+        for name, manifest in self._committed().items():
+            if manifest.as_of > as_of or manifest.basis is None or manifest.basis.log != self.basis.log:
+                continue
+            order = MetricOrder.between(manifest.basis, self.basis)
+            manifest.final_days = [order.final_days(final) for final in manifest.final_days]
+            for final in manifest.final_days:
+                final.not_rebuilt |= manifest.epoch != epoch
+            outdated = (manifest.fingerprint, manifest.epoch) != (self.fingerprint, epoch)
+            if manifest.cutoff is None and self._has_conditions():  # before version 5, some were read otherwise
+                outdated = True
+            found.append(Base(name, Snapshot(self.folder / name, manifest.tables), manifest, order, outdated))
+        return found
+
+    def ever_counted(self, as_of: dt.date) -> dict[str | None, list[FinalDays]]:
+        """By experiment, the final days of all snapshots up to this day. Older formats name no experiment."""
+        found: dict[str | None, list[FinalDays]] = defaultdict(list)
+        for manifest in self._committed().values():
+            for final in manifest.final_days if manifest.as_of <= as_of else ():
+                for experiment in final.experiments or (None,):
+                    found[experiment].append(final)
+        return found
 
     def epoch(self) -> int:
-        return max((manifest.epoch for _, manifest in self._committed()), default=0)
+        return max((manifest.epoch for manifest in self._committed().values()), default=0)
 
     @contextmanager
     def new_snapshot(self, as_of: dt.date, base: Base | None) -> Iterator[Snapshot]:
         """A new snapshot. While it is open, neither it nor its base is pruned; on leaving, old state is."""
         name = f"{as_of}_{time.time_ns():019}_{uuid.uuid4().hex[:8]}"
-        base_name = base.snapshot.folder.path.rpartition("/")[2] if base else ""
+        base_name = base.name if base else ""
         snapshot = Snapshot(self.folder / name)
         snapshot.folder.write({_RUNNING: base_name.encode()})
         try:
@@ -113,36 +129,67 @@ class State:
             else:
                 snapshot.folder.remove("recent")
                 snapshot.folder.remove(_RUNNING)
-                self._prune(keep={name, base_name})
+                self._prune({name, base_name}, as_of)
+
+    def _has_conditions(self) -> bool:
+        events = self.config.events
+        sources = [events, *self.config.valued_metrics.values(), *self.config.tables_of(events).values()]
+        return any(source.where for source in sources)
 
     def _names(self) -> list[str]:
         """The snapshots, the latest day and the latest run first. Other files in the folder are not ours."""
         return [entry.base_name for entry in reversed(self.folder.entries()) if _NAME.fullmatch(entry.base_name)]
 
-    def _committed(self) -> Iterator[tuple[str, Manifest]]:
+    def _committed(self) -> dict[str, Manifest]:
+        """By name, in that order."""
+        manifests = {}
         for name in self._names():
             with suppress(ValidationError):
-                yield name, Manifest.model_validate_json((self.folder / name).read(_MANIFEST) or b"")
+                manifests[name] = Manifest.model_validate_json((self.folder / name).read(_MANIFEST) or b"")
 
-    def _usable(self) -> list[tuple[str, Manifest]]:
-        """Whatever ran under other settings, or before a rebuild, may have stored other numbers."""
-        current = self.fingerprint, self.epoch()
-        return [(name, one) for name, one in self._committed() if (one.fingerprint, one.epoch) == current]
+        without_basis = [manifest for manifest in manifests.values() if manifest.basis is None]
+        if without_basis:
+            known = recognisable(self.config)
+            known |= {manifest.fingerprint: manifest.basis for manifest in manifests.values() if manifest.basis}
+            for manifest in without_basis:
+                manifest.basis = known.get(manifest.fingerprint)
+        return manifests
 
-    def _prune(self, keep: set[str]) -> None:
+    def _prune(self, keep: set[str], as_of: dt.date) -> None:
         names = self._names()
         for name in names:
             base = (self.folder / name).read(_RUNNING)
             if base is not None and time.time() - int(name.split("_")[1]) / 1e9 < LONGEST_RUN_SECONDS:
                 keep |= {name, base.decode(errors="replace")}
+
+        committed = self._committed()
+        current = self.fingerprint, max((manifest.epoch for manifest in committed.values()), default=0)
         latest: dict[dt.date, str] = {}
-        for name, manifest in self._usable():
-            latest.setdefault(manifest.as_of, name)
-        for name in set(names) - keep - set(list(latest.values())[:_DAYS_KEPT]):
+        for name, manifest in committed.items():
+            if (manifest.fingerprint, manifest.epoch) == current:
+                latest.setdefault(manifest.as_of, name)
+        keep.update(list(latest.values())[:_DAYS_KEPT])
+        keep.update(self._only_copies(committed, keep, as_of))
+
+        for name in set(names) - keep:
             if not self._written_later(name):
                 with suppress(OSError):  # another run may be removing it too
                     (self.folder / name).remove(_MANIFEST)
                     self.folder.remove(name)
+
+    def _only_copies(self, committed: dict[str, Manifest], keep: set[str], as_of: dt.date) -> list[str]:
+        """The other snapshots with counts that may be needed, and that no later one has."""
+        found = []
+        later: list[Manifest] = []
+        for name, manifest in committed.items():
+            if name not in keep:
+                needed = still_needed(manifest, self.config, as_of)
+                if all(is_copied(final, manifest, later) for final in needed):
+                    continue
+                found.append(name)
+            if manifest.as_of <= as_of and Snapshot(self.folder / name, manifest.tables).intact():
+                later.append(manifest)
+        return found
 
     def _written_later(self, name: str) -> bool:
         """Whether a later release, with a newer format, wrote this snapshot."""

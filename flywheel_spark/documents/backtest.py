@@ -26,6 +26,8 @@ class BacktestLog(Model):
     """Those in the cascades taken, without any whose ancestry reaches no direct view."""
     users: int
     eligible_users: int
+    cyclic: int = 0
+    """The views that were left out because their parents lead round in a cycle. A sample does not count them."""
 
 
 class Truth(Model):
@@ -60,3 +62,5 @@ class Backtest(Document):
     truth: Truth
     results: list[Score]
     trusted: str | None
+    advice: str = ""
+    """What to change so that the trusted estimator is the headline."""

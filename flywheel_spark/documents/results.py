@@ -1,4 +1,4 @@
-"""results.json. docs/outputs.md describes the fields, and docs/results.schema.json is this model's JSON Schema."""
+"""results.json. docs/results.schema.json is this model's JSON Schema, and shows users its docstrings."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -33,7 +33,9 @@ class Row(Model):
     ci_low: Number
     ci_high: Number
     p_value: Number
+    """Two-sided. One that is too small to represent is 0."""
     relative: Number
+    """effect / control; null when the control is 0."""
     relative_ci_low: Number
     relative_ci_high: Number
     headline: bool
@@ -70,17 +72,24 @@ class Events(Model):
 
 class Mean(Model):
     y_d: float
+    """Views caused by sharing discovered content."""
     y_s: float
+    """Views caused by resharing."""
     w_s: float
+    """Shared views received."""
 
 
 class Arm(Model):
     role: Literal["control", "treatment"]
     users: int
+    """All who are assigned, including those absent from the log."""
     mean: Mean
     cov: list[list[Number]] | None
+    """The sample covariance of y_d, y_s and w_s; null with fewer than two users."""
     q: Number
+    """y_s / w_s; null when no view was received."""
     multiplier: Number
+    """1 / (1 - q); null unless q is below 1."""
 
 
 class Log(Model):
@@ -149,6 +158,8 @@ class MetricSettings(Model):
 
 
 class Settings(Model):
+    """As configured. docs/reference/configuration.md describes the keys."""
+
     timezone: str
     alpha: float
     control: str
@@ -160,10 +171,14 @@ class Settings(Model):
     planned_days: int
     planned_users: int | None
     metrics: dict[str, str]
+    """Each valued metric's column."""
     events: str | None
+    """The path or table; null for a DataFrame."""
     assignments: str | None
     origin: Literal["sender_origin", "parent_event_id", "depth", "inferred"]
+    """What tells reshares from direct views."""
     dedupe: bool
+    """Whether repeated event ids were removed."""
     headline: Literal["anchored", "flywheel"] = "flywheel"
     traffic: float | None = None
     cap: float | None = None
@@ -199,7 +214,9 @@ class Run(Model):
     command: Literal["analyze", "daily"]
     version: str
     as_of: dt.date | None
+    """Null for analyze."""
     inference: Literal["fixed", "sequential"]
+    """The intervals that the decision rests on."""
     engine: str | None = None
     """spark or sail."""
 

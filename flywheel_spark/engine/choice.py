@@ -16,8 +16,11 @@ from flywheel_spark import engine as engines
 from flywheel_spark.config import Source
 from flywheel_spark.engine.java import NoJava
 from flywheel_spark.engine.local import embedded, sail_obstacle
+from flywheel_spark.engine.logins import others_logged_in
 from flywheel_spark.engine.memory import OutOfMemory, is_exhausted
 from flywheel_spark.errors import EngineLimit, InputError, quoted
+from flywheel_spark.interrupts import interruptible, is_interruption, stop_if_interrupted
+from flywheel_spark.storage import DiskFull, is_disk_full, needing_room
 from flywheel_spark.watchers import remark
 
 Value = TypeVar("Value")
@@ -40,14 +43,16 @@ class Host:
 
     def gives_way(self, error: BaseException) -> bool:
         """Whether the work is done again on Spark if it raises this: the engine failed, and not a check of ours."""
+        if is_interruption(error) or isinstance(error, DiskFull) or is_disk_full(error):
+            return False
         cause = (error.__cause__ or error.__context__) if isinstance(error, InputError) else error
         of_engine = type(cause).__module__.startswith(("pyspark", "grpc"))
         return self.provisional and (of_engine or isinstance(error, EngineLimit))
 
 
-def require_engine(engine: str) -> None:
+def require_engine(engine: str, name: str = "engine") -> None:
     if engine not in ENGINES:
-        raise InputError(f"engine is {quoted([engine])}; give one of {quoted(ENGINES)}.")
+        raise InputError(f"{name} is {quoted([engine])}; give one of {quoted(ENGINES)}.")
 
 
 def run_on(engine: str, tables: Sequence[Source], work: Callable[[Host], Value], *, own_process: bool = False) -> Value:
@@ -55,11 +60,24 @@ def run_on(engine: str, tables: Sequence[Source], work: Callable[[Host], Value],
 
     In a process of our own, no other work will share a Spark that is started here, so it is tuned for these tables.
     """
-    on_spark = Host(cache(lambda: engines.session(brief=own_process and all(map(_is_small, tables)))))
+    with interruptible(), needing_room(), ExitStack() as stack:
+
+        def spark() -> SparkSession:
+            session = engines.session(brief=own_process and all(map(_is_small, tables)))
+            stack.enter_context(interruptible())  # a new Spark has put its own handler of Ctrl-C in place
+            return session
+
+        return _run(engine, tables, work, Host(cache(spark)))
+
+
+def _run(engine: str, tables: Sequence[Source], work: Callable[[Host], Value], on_spark: Host) -> Value:
+    engine = _default_engine() if engine == "auto" else engine
     with _TURN:
         embed = engine != "spark" and not engines.provided() and (engine == "sail" or _suits_sail(tables))
     if not embed:
         return work(on_spark)
+    if engine == "auto" and others_logged_in():
+        return _run_on_shared_machine(work, on_spark)
     with _TURN, engines.without_notices(), ExitStack() as stack:
         on_sail = Host(cache(lambda: stack.enter_context(embedded())), provisional=engine == "auto")
         try:
@@ -68,6 +86,9 @@ def run_on(engine: str, tables: Sequence[Source], work: Callable[[Host], Value],
             failure = OutOfMemory() if is_exhausted(error) else error
             if not on_sail.gives_way(failure):
                 raise failure from error.__cause__
+    stop_if_interrupted()
+    if type(failure) is EngineLimit:
+        remark(str(failure))
     lack = "ran out of memory" if isinstance(failure, OutOfMemory) else "cannot do this work"
     remark(f"The embedded engine {lack}, so Spark takes over.")
     try:
@@ -75,6 +96,21 @@ def run_on(engine: str, tables: Sequence[Source], work: Callable[[Host], Value],
     except NoJava as error:
         remark(str(error))
         raise failure from None
+
+
+def _default_engine() -> str:
+    engine = os.environ.get("FLYWHEEL_ENGINE", "").strip().lower() or "auto"
+    require_engine(engine, "FLYWHEEL_ENGINE")
+    return engine
+
+
+def _run_on_shared_machine(work: Callable[[Host], Value], on_spark: Host) -> Value:
+    reason = "other people are logged in, and could read and write your files through the embedded engine's port"
+    remark(f"Spark is used, because {reason}.")
+    try:
+        return work(on_spark)
+    except NoJava as error:
+        raise NoJava(f"{error}. Spark is needed because {reason}. If you trust them, choose the engine sail.") from None
 
 
 def _suits_sail(tables: Sequence[Source]) -> bool:

@@ -33,8 +33,12 @@ class Engine:
 
     hadoop_paths: bool
     """Whether paths are Hadoop's: globs, perhaps on a default file system. Otherwise they are percent-encoded URIs."""
+    opens_any_lake: bool
+    """Whether a Delta or Iceberg table may have any path, or be a metadata file. Otherwise it needs a plain folder."""
     plans_each_file: bool
     """Whether all the files of a scan are opened at once, each time that a query is planned."""
+    merges_schemas: bool
+    """Whether the Parquet files of a scan must agree on each column's exact Arrow type, even if it is not read."""
     follows_sink_logs: bool
     """Whether a streaming sink's folder is listed through its log. The log's own files are then hidden."""
     reads_orc: bool
@@ -59,7 +63,9 @@ SPARK = Engine(
     compiles=True,
     forks_python=True,
     hadoop_paths=True,
+    opens_any_lake=True,
     plans_each_file=False,
+    merges_schemas=False,
     follows_sink_logs=True,
     reads_orc=True,
     reads_nanoseconds=False,
@@ -79,7 +85,9 @@ SAIL = Engine(
     compiles=False,
     forks_python=False,
     hadoop_paths=False,
+    opens_any_lake=False,
     plans_each_file=True,
+    merges_schemas=True,
     follows_sink_logs=False,
     reads_orc=False,
     reads_nanoseconds=True,

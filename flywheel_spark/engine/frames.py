@@ -15,6 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from flywheel_spark.engine.engines import engine_of, is_connect, sees_local_files, takes_arrow_tables
+from flywheel_spark.interrupts import tolerating_failure
 
 _LARGEST_MESSAGE = 2**20
 
@@ -29,12 +30,18 @@ def stacked(frames: Iterable[DataFrame]) -> DataFrame:
     return union if engine_of(union.sparkSession).nests_unions else union.alias("stacked")
 
 
+def session_folder(spark: SparkSession) -> Path:
+    """A new private folder that lasts as long as the session."""
+    folder = Path(tempfile.mkdtemp(prefix="flywheel-"))
+    weakref.finalize(spark, shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def local_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     """A table of numbers, text and bytes, handed over as Arrow so that no executor needs Python to read it."""
     schema = from_arrow_schema(table.schema)
     if table.nbytes > _LARGEST_MESSAGE and not engine_of(spark).keeps_tables and sees_local_files(spark):
-        file = Path(tempfile.mkdtemp(prefix="flywheel-"), "table.parquet")
-        weakref.finalize(spark, shutil.rmtree, file.parent, ignore_errors=True)
+        file = session_folder(spark) / "table.parquet"
         pq.write_table(table, file, use_dictionary=False)
         return spark.read.schema(schema).parquet(file.as_uri())
     if takes_arrow_tables():
@@ -51,20 +58,20 @@ def reused(frame: DataFrame) -> Iterator[DataFrame]:
     """The frame, computed once while in use. Where that is refused, as on serverless platforms, it is recomputed."""
     kept = frame
     if engine_of(frame.sparkSession).caches:
-        with suppress(Exception):
+        with tolerating_failure():
             kept = frame.cache()
     else:
         kept = checkpointed(frame)
     try:
         yield kept
     finally:
-        with suppress(Exception):
+        with tolerating_failure():
             kept.unpersist()
 
 
 def checkpointed(frame: DataFrame) -> DataFrame:
     """The frame, computed now and kept by the session. Where that is refused, the frame as it is."""
-    with suppress(Exception):
+    with tolerating_failure():
         return frame.localCheckpoint()
     return frame
 

@@ -16,9 +16,13 @@ from pyspark.sql import SparkSession
 from flywheel_spark.engine.java import java_home
 from flywheel_spark.engine.memory import memory_bytes
 from flywheel_spark.errors import InputError
+from flywheel_spark.interrupts import interruptible, is_interruption
+from flywheel_spark.storage import DiskFull
 
 _LOOPBACK = "127.0.0.1"
 _GIB = 2**30
+_ROOM_TO_START = 2**20
+"""Java hands its port over in a temporary file. If that cannot be written, PySpark waits for ever."""
 
 _JAVA_OPTIONS = (
     "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:MetaspaceSize=256m "
@@ -52,6 +56,8 @@ logger.shell.level = off
 
 def start_spark(brief: bool) -> SparkSession:
     scratch = _scratch()
+    if shutil.disk_usage(scratch).free < _ROOM_TO_START:
+        raise DiskFull
     log = scratch / "log4j2.properties"
     log.write_text(_SILENT_LOG)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -61,6 +67,7 @@ def start_spark(brief: bool) -> SparkSession:
         "spark.app.name": "flywheel",
         "spark.driver.host": _LOOPBACK,
         "spark.driver.bindAddress": _LOOPBACK,
+        "spark.authenticate": "true",  # with a secret that Spark makes, since all users of the machine reach loopback
         "spark.driver.memory": f"{min(max(memory_bytes() // 3 // _GIB, 1), 4 * cores)}g",
         "spark.driver.extraJavaOptions": f"{_JAVA_OPTIONS} {compiler} -Dlog4j2.configurationFile={log.as_uri()}",
         "spark.ui.enabled": "false",
@@ -94,15 +101,18 @@ def sail_obstacle() -> str | None:
 def embedded() -> Iterator[SparkSession]:
     """A session on Sail that leaves no trace, so that a later `getOrCreate` starts or finds the caller's own.
 
-    The server is not kept for the next call, because any interrupt of this process ends it.
+    The server is not kept for the next call, because an interrupt of this process may end it.
     """
     # PySpark sets this variable, and would leave it set.
     with _sail_server() as address, _environment(SPARK_CONNECT_MODE_ENABLED="1"):
         spark = _settled(SparkSession.builder.remote(address).create())
         try:
-            yield spark
-        except KeyboardInterrupt:
-            cast(Any, spark).release_session_on_close = False
+            # Sail has put in a handler of Ctrl-C under which a waiting main thread sleeps on. Ours takes its place.
+            with interruptible():
+                yield spark
+        except BaseException as error:
+            if is_interruption(error):
+                cast(Any, spark).release_session_on_close = False
             raise
         finally:
             spark.stop()

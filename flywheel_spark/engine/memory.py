@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from flywheel_spark.errors import EngineLimit, InputError, quoted
+from flywheel_spark.storage import is_disk_full
 
 _ASSUMED_BYTES = 6 * 2**30
 _EXHAUSTED = r"(?i)(resources|memory) exhausted|failed to allocate additional|allocation failed|not enough memory"
@@ -21,7 +22,8 @@ class OutOfMemory(EngineLimit):
 
 
 def is_exhausted(error: BaseException) -> bool:
-    return type(error).__module__.startswith("pyspark") and bool(re.search(_EXHAUSTED, str(error)))
+    of_engine = type(error).__module__.startswith("pyspark")
+    return of_engine and bool(re.search(_EXHAUSTED, str(error))) and not is_disk_full(error)
 
 
 def memory_bytes() -> int:

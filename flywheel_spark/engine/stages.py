@@ -7,6 +7,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
+from flywheel_spark.interrupts import stop_if_interrupted, tolerating_failure
 from flywheel_spark.watchers import announced
 
 _DESCRIPTION = "spark.job.description"
@@ -14,8 +15,9 @@ _DESCRIPTION = "spark.job.description"
 
 @contextmanager
 def stage(spark: SparkSession, name: str) -> Iterator[None]:
+    stop_if_interrupted()
     with announced(name, partial(_done, spark)), ExitStack() as stack:
-        with suppress(Exception):  # Spark Connect and shared clusters have no sparkContext
+        with tolerating_failure():  # Spark Connect and shared clusters have no sparkContext
             # The description belongs to this thread alone, and the caller's is put back.
             context: Any = spark.sparkContext
             stack.callback(context.setLocalProperty, _DESCRIPTION, context.getLocalProperty(_DESCRIPTION))

@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import pyspark
 from pyspark.sql import SparkSession
 
 from flywheel_spark.engine.engines import is_connect
+from flywheel_spark.interrupts import is_interruption, tolerating_failure
 
 Value = TypeVar("Value")
 
@@ -29,8 +30,9 @@ def in_background(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Ca
     thread.start()
     try:
         yield answer.result
-    except Exception:
-        thread.join()
+    except Exception as error:
+        if not is_interruption(error):
+            thread.join()
         raise
     thread.join()
 
@@ -39,7 +41,7 @@ def _inheriting(spark: SparkSession, run: Callable[[], None]) -> Callable[[], No
     """So that the caller's job group, tags and scheduler pool hold for the thread's jobs too."""
     if not is_connect(spark):
         wrap: Callable[[Any], Any] = pyspark.inheritable_thread_target
-        with suppress(Exception):
+        with tolerating_failure():
             return wrap(run) if pyspark.__version__.startswith("3.") else wrap(spark)(run)
         return run
     tags = set(spark.getTags())

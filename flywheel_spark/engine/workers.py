@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from flywheel_spark.engine.engines import engine_of
+from flywheel_spark.interrupts import tolerating_failure
 
 _MOST_AT_ONCE = 256
 _REMOTE_AT_ONCE = 16
@@ -40,6 +40,6 @@ def _at_once(spark: SparkSession) -> int:
     """One more than there are cores: none waits, and dynamic allocation sees a backlog."""
     if not engine_of(spark).forks_python:
         return 2  # more would only make each wait for all the others before it can be saved
-    with suppress(Exception):  # Spark Connect has no sparkContext
+    with tolerating_failure():  # Spark Connect has no sparkContext
         return min(spark.sparkContext.defaultParallelism + 1, _MOST_AT_ONCE)
     return _REMOTE_AT_ONCE

@@ -1,4 +1,4 @@
-"""Any table or file, read as the canonical DataFrames. docs/inputs.md describes what is read."""
+"""Any table or file, read as the canonical DataFrames. docs/reference/inputs.md describes what is read."""
 
 from flywheel_spark.inputs.changes import no_rows_lost, rows_changed, unchanged
 from flywheel_spark.inputs.failures import EmptyTable, explained

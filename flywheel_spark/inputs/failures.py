@@ -7,6 +7,8 @@ from urllib.parse import unquote
 
 from flywheel_spark.engine.memory import OutOfMemory, is_exhausted
 from flywheel_spark.errors import InputError, printable
+from flywheel_spark.interrupts import is_interruption
+from flywheel_spark.storage import DiskFull, is_disk_full
 
 
 class EmptyTable(InputError):
@@ -33,7 +35,11 @@ _CAUSES = {
     r"FILE_NOT_EXIST|FileNotFoundException|Object at location .* not found": (
         "a file is missing. Check that every worker sees it, and that nothing rewrites the table during the run"
     ),
-    r"COLUMN_DATA_TYPE_MISMATCH|SchemaColumnConvertNotSupported|column cannot be converted|CANNOT_MERGE_\w*SCHEMA": (
+    r"actual Parquet type Dictionary": (
+        "a column is stored as categories, which Sail cannot read. Use the engine spark, or write it as plain text"
+    ),
+    r"COLUMN_DATA_TYPE_MISMATCH|SchemaColumnConvertNotSupported|column cannot be converted|CANNOT_MERGE_\w*SCHEMA"
+    r"|Fail to merge schema field": (
         "the files disagree on a column's type. Write them again with one type per column"
     ),
     r"PARQUET_TYPE_ILLEGAL|Illegal Parquet type|timestamp with local time zone": (
@@ -55,9 +61,7 @@ _CAUSES = {
         "it holds no table of that format. Check the path and `format`"
     ),
 }
-_BREAKDOWN = (
-    r"OutOfMemoryError|ExecutorLostFailure|FetchFailed|UNAVAILABLE|cancelled|shut down|No space left|Py4JNetwork"
-)
+_BREAKDOWN = r"OutOfMemoryError|ExecutorLostFailure|FetchFailed|UNAVAILABLE|cancelled|shut down|Py4JNetwork"
 
 
 @contextmanager
@@ -65,9 +69,13 @@ def explained(place: str | None = None) -> Iterator[None]:
     """Turn an engine's failure on an input into an InputError about `place`, or about the file that it names."""
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from None
+        if isinstance(error, InputError):
+            raise
+        if is_disk_full(error):
+            raise DiskFull from error
         if is_exhausted(error):
             raise OutOfMemory from error
         text = str(error)
@@ -82,9 +90,11 @@ def blamed(refusal: Callable[[str], InputError]) -> Iterator[None]:
     """Turn an engine's failure on the user's own SQL into the refusal for its cause."""
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from None
+        if isinstance(error, InputError):
+            raise
         if (cause := query_fault(error)) is None:
             raise
         raise refusal(cause) from error
@@ -93,7 +103,9 @@ def blamed(refusal: Callable[[str], InputError]) -> Iterator[None]:
 def query_fault(error: Exception) -> str | None:
     """What an engine says is wrong with a query or with a value in it; None when the engine itself has failed."""
     text = str(error)
-    if not type(error).__module__.startswith(("pyspark", "py4j")) or re.search(_BREAKDOWN, text) or is_exhausted(error):
+    if not type(error).__module__.startswith(("pyspark", "py4j")):
+        return None
+    if re.search(_BREAKDOWN, text) or is_exhausted(error) or is_disk_full(error):
         return None
     coded = re.search(r"\[[A-Z_.]{8,}\] .*", text)
     lines = re.findall(r"(?:Exception|Error): (.+)", text) or text.strip().splitlines() or [type(error).__name__]

@@ -58,7 +58,14 @@ class Part:
     delimiter: str | None = None
     absent: Mapping[str, str] = field(default_factory=dict)
     """By `loose_key`, a JSON file that seems to lack a key which others give in every row."""
+    selects_text: bool = False
+    """Whether it is a query over tables that are untyped."""
     _found: dict[str, Cell | None] = field(default_factory=dict)
+
+    @property
+    def is_untyped(self) -> bool:
+        """Whether a text may be a value of another type that is spelt out: in CSV, JSON, or a table of the driver's."""
+        return bool(self.delimiter or self.invalid_if or self.head or self.selects_text)
 
     def find(self, path: str, scan: bool) -> Cell | None:
         """The column with this name or dotted path. `scan` allows a pass for a key that the first rows lack."""
@@ -109,8 +116,14 @@ class Part:
             found = rows.selectExpr(f"explode(map_keys({entries}))").distinct().limit(MOST_KEYS).collect()
             if keys := sorted(row[0] for row in found if loose_key(row[0]) in wanted):
                 spellings = ([key for key in keys if loose_key(key) == one] for one in wanted)
-                return [entry(entries, some, kind) for some in spellings if some]
+                return [self._with_fields(entry(entries, some, kind)) for some in spellings if some]
         return []
+
+    def _with_fields(self, cell: Cell) -> Cell:
+        if not cell.kind.startswith("struct"):
+            return cell
+        (column,) = self.frame.selectExpr(cell.sql).schema.fields
+        return cell._replace(fields=_typed(cell.sql, column).fields)
 
 
 def entry(entries: str, spellings: Sequence[str], kind: str = "string") -> Cell:

@@ -8,11 +8,6 @@ from flywheel_spark.report.rows import Interval
 from flywheel_spark.stats.estimators import BY_NAME
 
 _THINNED = {"all": "", "direct": " of discovered content", "reshares": " of content that they received"}
-_HOW = {
-    "anchored": "It is the default headline; give it generations with a depth column or derive_depth = true.",
-    "anchored_capped": "To make it the headline, set cap = {cap:g} under [[experiments]].",
-    "flywheel": 'To make it the headline, set headline = "flywheel".',
-}
 _MORE_POWER = 0.1
 _FEW_REPLICATES = 50
 
@@ -55,8 +50,7 @@ def reasons(backtest: Backtest) -> list[str]:
             f"It has no clear fault here, and no sound estimator of the whole cascade has a much smaller error. "
             "Its bias is "
             f"{bias(score, backtest)}, its interval holds the truth {numbers.percent(score.coverage)} of the time, and "
-            f"it finds an effect {numbers.percent(score.power)} of the time. "
-            + _HOW.get(score.estimator, "").format(cap=backtest.settings.cap)
+            f"it finds an effect {numbers.percent(score.power)} of the time. {backtest.advice}".rstrip()
         )
     if backtest.truth.effect > 0 and strongest.power > (score.power if score else 0) + _MORE_POWER:
         found.append(
@@ -80,6 +74,8 @@ def cautions(backtest: Backtest) -> list[str]:
         found.append(
             f"{numbers.plural(log.used - log.views, 'view')} whose ancestry reaches no direct view were left out."
         )
+    if log.cyclic:
+        found.append(f"The parents of {log.cyclic:,} of them lead round in a cycle, so parent_event_id has a fault.")
     if backtest.replicates < _FEW_REPLICATES:
         found.append(f"With only {backtest.replicates} replicates, a fault has to be large to show.")
     return found

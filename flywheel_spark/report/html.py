@@ -3,7 +3,7 @@
 import base64
 import datetime as dt
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -20,6 +20,7 @@ from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results,
 from flywheel_spark.errors import printable
 from flywheel_spark.report import axes, calibration, charts, flywheel, numbers, planning, provenance, wording, worth
 from flywheel_spark.report import backtest as backtest_words
+from flywheel_spark.report.grouping import grouped
 from flywheel_spark.report.log_days import day_plots, users_plot
 from flywheel_spark.report.paper_gap import paper_gap
 from flywheel_spark.report.readings import TONES
@@ -68,7 +69,7 @@ def framed(page: str) -> str:
 
 def index_page(entries: Sequence[IndexEntry], as_of: dt.date) -> str:
     """All experiments with their latest result; those whose run failed come first."""
-    groups = _grouped(entries, lambda entry: entry.status)
+    groups = grouped(entries, lambda entry: entry.status)
     ordered = {status: groups[status] for status in (*_STATUSES, *groups) if status in groups}
     return _render("index.html", groups=ordered, statuses=_STATUSES, as_of=as_of, verdicts=verdicts)
 
@@ -89,7 +90,7 @@ def backtest_page(backtest: Backtest) -> str:
 
 def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> str:
     rows = shown_rows(results)
-    metrics = _grouped((shown for shown in rows if shown.row.segment is None), lambda shown: shown.row.metric)
+    metrics = grouped((shown for shown in rows if shown.row.segment is None), lambda shown: shown.row.metric)
     segments: list[Shown] = [shown for shown in rows if shown.row.segment is not None and shown.row.headline]
     return _render(
         "report.html",
@@ -106,7 +107,7 @@ def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> st
         views=wording.views(results),
         paper_gap=paper_gap(results),
         metrics=metrics,
-        segments=_grouped(segments, lambda shown: shown.row.metric),
+        segments=grouped(segments, lambda shown: shown.row.metric),
         trend=trend_charts(trend),
         day_plots=day_plots(results),
         users_plot=users_plot(results),
@@ -114,13 +115,6 @@ def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> st
         provenance=provenance,
         worth=worth,
     )
-
-
-def _grouped(items: Iterable[Any], key: Callable[[Any], str]) -> dict[str, list[Any]]:
-    groups: dict[str, list[Any]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return groups
 
 
 def _render(template: str, **values: Any) -> str:
@@ -143,7 +137,7 @@ def _environment() -> Environment:
     environment.globals.update(
         axes=axes, charts=charts, numbers=numbers, wording=wording, SHARE_VIEWS=SHARE_VIEWS, REACTIVATION=REACTIVATION
     )
-    environment.filters["by_arm"] = lambda rows: _grouped(rows, lambda shown: shown.row.arm).items()
+    environment.filters["by_arm"] = lambda rows: grouped(rows, lambda shown: shown.row.arm).items()
     return environment
 
 

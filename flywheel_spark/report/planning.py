@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from flywheel_spark.documents.plan import Plan, PlanNeed, PlanRow
 from flywheel_spark.report import numbers
+from flywheel_spark.report.grouping import grouped
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,7 @@ def meaning(plan: Plan) -> str:
 
 
 def needs_by_metric(plan: Plan) -> dict[str, list[PlanNeed]]:
-    metrics: dict[str, list[PlanNeed]] = {}
-    for need in plan.needs:
-        metrics.setdefault(need.metric, []).append(need)
-    return metrics
+    return grouped(plan.needs, lambda need: need.metric)
 
 
 def need_cells(need: PlanNeed) -> tuple[str, str]:

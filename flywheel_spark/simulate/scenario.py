@@ -1,4 +1,4 @@
-"""The settings of one simulated experiment. docs/simulator.md describes each key."""
+"""A simulated experiment. `flywheel simulate --help` and docs/reference/simulator.md describe its settings."""
 
 import datetime as dt
 import os
@@ -40,6 +40,7 @@ class Scenario(_Settings):
 
     visitors: float = Field(0.0, ge=0, lt=1)
     eligible: float = Field(1.0, gt=0, le=1)
+    """The others share as the control does, also after a launch. Their views are in the log and in the truth."""
     assign_on_sharing: bool = False
 
     delta: float = Field(0.5, ge=0, le=10)
@@ -53,14 +54,17 @@ class Scenario(_Settings):
     own_lift: float = Field(0.0, gt=-1, le=10)
 
     rollout: Literal["ramp", "even", "active_first"] | None = None
+    """Traffic rises on `change_day`; users join at uniform times; or the more active ones tend to join sooner."""
     change_day: int | None = Field(None, ge=2)
     early_exposure: float = Field(0.05, gt=0, lt=1)
     early_split: float | None = Field(None, gt=0, lt=1)
 
     start: Day = dt.date(2026, 11, 1)
     days: int = Field(14, ge=1, le=1_000)
+    """The same activity is spread over them, so the truth does not change."""
     pre_period_days: int = Field(0, ge=0, le=1_000)
     staggered: bool = False
+    """Users arrive at uniform times. Each is assigned then, or at a share view in the window if that is sooner."""
     lag_hours: float = Field(1.0, ge=0.001, le=1_000)
     truncate: bool = True
     write_depth: bool = False

@@ -39,9 +39,14 @@ def generations(graph: Network, parameters: Parameters, arm: int, worth: Array |
     )
 
 
+def reach_of(graph: Network, parameters: Parameters) -> Array:
+    """By user, the expected offspring of a view when φ = θ = 1."""
+    return np.asarray(graph.adjacency @ parameters.receptivity / graph.mean_degree)
+
+
 def loop_strength(graph: Network, parameters: Parameters) -> Array:
     """By user, the φ·θ with which one share brings γ views."""
-    reach = graph.adjacency @ parameters.receptivity / graph.mean_degree
+    reach = reach_of(graph, parameters)
     return np.divide(parameters.loop, reach, out=np.zeros_like(reach), where=reach > 0)
 
 

@@ -11,7 +11,7 @@ from flywheel_spark.simulate.edge_list import EdgeList
 from flywheel_spark.simulate.graphs import Network, friendly_ranks, network
 from flywheel_spark.simulate.parameters import CONTROL, TREATMENT, Parameters, draw_parameters
 from flywheel_spark.simulate.scenario import MAX_RADIUS, MAX_VIEWS, Scenario
-from flywheel_spark.simulate.truth import generations, loop_strength
+from flywheel_spark.simulate.truth import generations, loop_strength, reach_of
 from flywheel_spark.stats.moments import Array
 
 MEAN_WATCH_SECONDS = 60.0
@@ -28,8 +28,7 @@ class World:
 
     @cached_property
     def reach(self) -> Array:
-        """By user, the expected offspring of a view when φ = θ = 1."""
-        return _reach(self.network, self.parameters)
+        return reach_of(self.network, self.parameters)
 
     @cached_property
     def keenest_neighbour(self) -> Array:
@@ -87,17 +86,13 @@ def spectral_radius(graph: Network, parameters: Parameters, senders: Array) -> f
     return float(largest * parameters.virality.max() / graph.mean_degree)
 
 
-def _reach(graph: Network, parameters: Parameters) -> Array:
-    return np.asarray(graph.adjacency @ parameters.receptivity / graph.mean_degree)
-
-
 def _keenest_resharing(parameters: Parameters) -> Array:
     """By user, the largest φ^s of any arm and depth, with the largest factor on the receivers' ϕ."""
     return np.asarray(parameters.most_opening * parameters.depth_gain * parameters.resharing.max(axis=0))
 
 
 def _radius_bound(graph: Network, parameters: Parameters) -> float:
-    return float((_keenest_resharing(parameters) * _reach(graph, parameters)).max() * parameters.virality.max())
+    return float((_keenest_resharing(parameters) * reach_of(graph, parameters)).max() * parameters.virality.max())
 
 
 def _homogeneous(graph: Network, parameters: Parameters) -> Parameters:
@@ -105,7 +100,7 @@ def _homogeneous(graph: Network, parameters: Parameters) -> Parameters:
 
     φ^s and θ are already averaged, so only the users' unequal reach is left to cancel.
     """
-    reach = _reach(graph, parameters)
+    reach = reach_of(graph, parameters)
     evening = np.divide(reach.mean(), reach, out=np.zeros_like(reach), where=reach > 0)
     return replace(parameters, resharing=parameters.resharing * evening)
 

@@ -20,7 +20,28 @@ Means = Mapping[Group, ArmMeans]
 
 @dataclass(frozen=True)
 class Estimate:
-    """A treatment against the control. When it cannot be computed, the numbers are None and `reason` says why."""
+    """A treatment against the control. When it cannot be computed, the numbers are None and `reason` says why.
+
+    Attributes:
+        status: "ok" or "undefined".
+        reason: Why it is undefined.
+        control: The metric per user if nobody had the treatment.
+        treatment: The metric per user after a launch.
+        effect: The second of those less the first.
+        se: The effect's standard error.
+        ci_low, ci_high: The ends of the effect's interval.
+        p_value: Two-sided, against no effect.
+        relative: The effect as a share of `control`.
+        relative_ci_low, relative_ci_high: The ends of that share's interval.
+
+    Example:
+        >>> from flywheel_spark.stats import Moments, estimate
+        >>> cov = [[2.0, 0.3, 0.2], [0.3, 0.6, 0.4], [0.2, 0.4, 1.5]]
+        >>> control = Moments(users=50_000, mean=[0.8, 0.2, 1.0], cov=cov)
+        >>> found = estimate(control, control)
+        >>> print(found.status, found.effect, found.p_value)
+        ok 0.0 1.0
+    """
 
     status: str = "ok"
     reason: str | None = None

@@ -20,13 +20,13 @@ _MOST = 0.5
 
 @dataclass(frozen=True)
 class Dominance:
-    """The heavy users of one comparison and their share of its variance. `without` is set when that is most of it."""
+    """One comparison's heavy users and their share of its variance. The estimates are set when that is most of it."""
 
     metric: str
     arm: str
     users: int
     share: float
-    with_all: Estimate
+    with_all: Estimate | None
     without: Estimate | None
 
 
@@ -67,14 +67,15 @@ def dominance(evidence: Evidence, spilling: Collection[tuple[str, str]] = ()) ->
     floor = max(_HEAVY_SHARE, _HEAVY_TIMES_AVERAGE * len(moments) / sum(arm.users for arm in moments.values()))
     heavy, light, found = users.heavy(shares, floor), {}, []
     for (metric, treatment), noise in noises.items():
-        own, without = heavy[metric.name], None
+        own = heavy[metric.name]
         share = sum(own[arm].share * one.variance for arm, one in noise.items())
         share /= sum(one.variance for one in noise.values())
+        with_all = without = None
         if share > _MOST:
             if metric not in light:
                 light[metric] = means_of(users.moments_without(shares[metric.name], floor))
             without = contrast(*statistic(metric, treatment), light[metric], design.alpha)
-        with_all = contrast(*statistic(metric, treatment), means_of(moments), design.alpha)
+            with_all = contrast(*statistic(metric, treatment), means_of(moments), design.alpha)
         found.append(Dominance(metric.name, treatment, sum(own[arm].users for arm in noise), share, with_all, without))
     return found
 

@@ -15,7 +15,22 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False, init=False)
 class Moments:
-    """One group's number of users, and the means and sample covariances (n - 1) of its per-user columns."""
+    """One group's number of users, and the means and sample covariances (n - 1) of its per-user columns.
+
+    Args:
+        users: All who were assigned. Those who are absent from the log count with zeros.
+        mean: One mean for each of the `names`.
+        cov: The covariance matrix, in the same order.
+        names: The columns. By default they are y_d, the direct views that a user sent; y_s, the reshared views that
+            they sent; and w_s, the views that they received.
+
+    Example:
+        >>> import numpy as np
+        >>> from flywheel_spark.stats import Moments
+        >>> rows = np.array([[2, 0, 1], [0, 1, 2], [1, 2, 0]])  # one for each user
+        >>> Moments(len(rows), rows.mean(axis=0), np.cov(rows.T)).mean.tolist()
+        [1.0, 1.0, 1.0]
+    """
 
     users: int
     mean: Array

@@ -14,6 +14,7 @@ from flywheel_spark.stats.estimators import BY_NAME, applied, estimators_of
 from flywheel_spark.stats.evidence import Evidence
 
 _WITHHELD = "The arms are not split alike across this column's values, so within one value they are not comparable."
+_NOT_STORED = "This metric came or changed after days of the window had expired from the log."
 
 
 def overall_rows(evidence: Evidence) -> list[Row]:
@@ -24,19 +25,22 @@ def segment_rows(segments: Mapping[Hashable, Evidence], withheld: Collection[Has
     """All segments together are one family for Holm. The rows of those that are `withheld` have no numbers."""
     rows = []
     for label, evidence in segments.items():
-        for row in rows_of(evidence, evidence.design.summed_metrics, str(label)):
-            key = row.model_dump(include={"metric", "estimator", "arm", "segment", "headline"})
-            rows.append(row_of(undefined(_WITHHELD), evidence.design, **key) if label in withheld else row)
+        rows += rows_of(evidence, evidence.design.summed_metrics, str(label), withheld=label in withheld)
     return _corrected(rows)
 
 
-def rows_of(evidence: Evidence, metrics: Sequence[Metric], segment: str | None = None) -> list[Row]:
+def rows_of(
+    evidence: Evidence, metrics: Sequence[Metric], segment: str | None = None, withheld: bool = False
+) -> list[Row]:
     """One row per metric, treatment and estimator, without Holm's correction."""
     design, rows = evidence.design, []
     for metric in metrics:
         for arm in design.treatments:
             comparison = design.comparison(metric, arm)
-            found = {one: one.estimate(comparison, evidence) for one in estimators_of(design, metric)}
+            found = {
+                one: undefined(_WITHHELD) if withheld else one.estimate(comparison, evidence)
+                for one in estimators_of(design, metric)
+            }
             headline = min(
                 (one for one in found if one.leads_in(design, metric)),
                 key=lambda one: (found[one].status != "ok", one.rank),
@@ -52,6 +56,18 @@ def rows_of(evidence: Evidence, metrics: Sequence[Metric], segment: str | None =
 def row_of(estimate: Estimate, design: Design, **key: str | bool | None) -> Row:
     """The estimate with its sequential figures. `key` has the metric, estimator, arm, segment and headline."""
     return Row.model_validate(dict.fromkeys(Row.model_fields) | asdict(estimate) | _sequential(estimate, design) | key)
+
+
+def without_metrics(rows: Sequence[Row], design: Design, positions: Collection[int]) -> list[Row]:
+    """The rows, with no numbers for the valued metrics that the daily state lacks."""
+    lacking = [design.valued[position] for position in positions]
+    found = []
+    for row in rows:
+        if row.metric in lacking:
+            key = row.model_dump(include={"metric", "estimator", "arm", "segment", "headline"})
+            row = row_of(undefined(_NOT_STORED), design, **key)
+        found.append(row)
+    return found
 
 
 def cascades_of(evidence: Evidence, rows: Sequence[Row]) -> dict[str, Cascade]:

@@ -9,6 +9,9 @@ from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.phases import Group
 from flywheel_spark.stats.users import Users
 
+SURPRISING = 0.001
+"""The p-value below which a test of the data's health fires. Checks run on every report, so it is strict."""
+
 _SENT = ("y_d", "y_s")
 _FEW_IDLE = 0.05
 _FEWEST_LIGHT = 30

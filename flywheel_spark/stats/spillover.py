@@ -1,6 +1,6 @@
 """What a view leads to: the contacts of treated senders, against those of the control's.
 
-docs/method.md has the formulas and a worked example, under the letters that the comments here use.
+docs/reference/method.md has the formulas, under the letters that the comments here use.
 """
 
 from collections.abc import Iterator

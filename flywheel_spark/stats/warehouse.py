@@ -27,9 +27,26 @@ def estimate(
 ) -> Estimate:
     """Compare two arms from their moments.
 
-    The moments are of y_d, y_s and w_s. With o_d and o_s as well, the metric is that valued one; `poisson` estimates
-    reactivation. `totals` are the same sent columns summed over the whole log. With them the estimator is `anchored`
-    unless another is named, and without them `flywheel`. Only `anchored` uses `traffic` and `other_treatments`.
+    Args:
+        control: The control's moments of y_d, y_s and w_s. With o_d and o_s as well, the metric is that valued one.
+            For K generations, add for each l from 2 to K the views sent at depth l + 1 or deeper and those received at
+            depth l or deeper: y_3plus and w_2plus, y_4plus and w_3plus, and so on.
+        treatment: The treatment's moments of the same columns.
+        estimator: "anchored", "flywheel", "dm" for a difference in means, or "poisson" for reactivation. By default it
+            is the first when `totals` are given, and otherwise the second.
+        alpha: One minus the intervals' confidence level.
+        totals: For "anchored": the sent columns summed over the whole log, such as {"y_d": 400_000, "y_s": 100_000}.
+        traffic: For "anchored": the share of the users whom a launch would reach who are in arms, if it is known.
+        other_treatments: For "anchored": the moments of the experiment's other treatments.
+
+    Example, in which each view leads to 0.2 more in the control, and to 0.25 in the treatment:
+        >>> from flywheel_spark.stats import Moments, estimate
+        >>> cov = [[2.0, 0.3, 0.2], [0.3, 0.6, 0.4], [0.2, 0.4, 1.5]]
+        >>> control = Moments(users=50_000, mean=[0.8, 0.2, 1.0], cov=cov)
+        >>> treatment = Moments(users=50_000, mean=[0.9, 0.25, 1.0], cov=cov)
+        >>> found = estimate(control, treatment)
+        >>> print(f"{found.control:.2f} to {found.treatment:.2f} views per user: {found.relative:+.0%}")
+        1.00 to 1.20 views per user: +20%
     """
     estimator = estimator or ("flywheel" if totals is None else "anchored")
     if estimator not in _FROM_MOMENTS:

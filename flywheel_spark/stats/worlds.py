@@ -1,6 +1,6 @@
 """The whole platform with nobody treated, and after a launch: the log's totals, moved by the arms' differences.
 
-docs/method.md has the formulas and a worked example, under the letters that the comments here use.
+docs/reference/method.md has the formulas, under the letters that the comments here use.
 """
 
 from collections.abc import Sequence

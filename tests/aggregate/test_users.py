@@ -38,6 +38,7 @@ def both(spark, whale):
     return SparkUsers(local_frame(spark, pa.table(table)), "abc", [NAMES]), arrays
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_vectors", [pytest.param(100_000, marks=pytest.mark.spark35), 10])
 def test_estimates_agree_whether_or_not_the_histogram_fits(spark, monkeypatch, most_vectors):
     monkeypatch.setattr(histograms, "MOST_VECTORS", most_vectors)

@@ -20,7 +20,7 @@ def ours(document, metric="share_views", **keys):
 
 
 def test_five_users_worked_by_hand(analyze):
-    """The example of docs/method.md. User 5 is a visitor."""
+    """The example of docs/how-it-works.md. User 5 is a visitor."""
     sent = [(1, 2, 1), (1, 5, 1), (2, 3, 1), (2, 5, 1), (2, 4, 2), (3, 1, 1), (3, 5, 1), (3, 5, 1)]
     sent += [(3, 2, 2), (4, 1, 1), (4, 3, 1), (4, 5, 1), (4, 5, 2), (3, 4, 2), (2, 5, 1), (4, 5, 1)]
     events = pd.DataFrame(sent, columns=["sender_id", "receiver_id", "depth"])
@@ -236,6 +236,7 @@ def test_cuped_puts_adjusted_means_into_the_formula_for_the_whole_and_for_a_segm
     assert estimate(document, estimator="anchored_cuped", segment="country=everywhere") == pytest.approx(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_the_chart_over_days_has_the_headline_of_each_day(spark, deep):
     options = {"start": "2026-10-26", "pre_period_days": 1, "cap": 0.9, "events_options": DERIVED}

@@ -99,7 +99,7 @@ def test_origins_inferred_by_hand(analyze):
 @pytest.mark.parametrize("placeholder", [0, -1])
 def test_a_placeholder_parent_is_noticed_and_can_be_named(analyze, log, plain, placeholder):
     events = log[0].fillna({"parent_event_id": placeholder})
-    with pytest.raises(InputError, match=rf'no_parent = \["{placeholder}"\]'):
+    with pytest.raises(InputError, match=rf'"no_parent": \["{placeholder}"\]'):
         analyze(events, log[1])
     named = analyze(events, log[1], events_options={"no_parent": [placeholder]})
     assert estimate(named) == pytest.approx(estimate(plain))
@@ -124,6 +124,7 @@ def same(table):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("events", "assignments", "options", "message"),
     [

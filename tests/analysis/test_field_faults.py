@@ -49,6 +49,7 @@ def test_a_ramp_up_fails_although_the_totals_fit(analyze, log):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", ["assigned_at", "already"])
 def test_a_treated_pre_period_is_named_and_cuped_does_not_lead(spark, sign):
     events, assignments = random_log(users=1500, roots=9000, on_since=0 if sign == "already" else 2)
@@ -73,11 +74,12 @@ def test_an_outsized_user_is_named_and_can_be_left_out(analyze, week, column, sh
     assert (alerts(document), document["settings"]["events_where"]) == ({}, f"{column} <> 424242")
 
 
+@pytest.mark.slow
 def test_a_placeholder_of_any_spelling_is_refused_or_flagged_beside_a_known_one(analyze, log, plain):
     parents = log[0].parent_event_id.astype("string")
     odd = parents.isna() & (log[0].index % 50 == 0)
     events = log[0].assign(parent_event_id=parents.mask(odd, 'n/"a"'))
-    with pytest.raises(InputError, match=r'no_parent = \["n/\\"a\\""\]'):
+    with pytest.raises(InputError, match=r'"no_parent": \["n/\\"a\\""\]'):
         analyze(events, log[1])
     assert estimate(analyze(events, log[1], events_options={"no_parent": ['n/"a"']})) == pytest.approx(estimate(plain))
     assert 'n/"a"' in alerts(analyze(events, log[1], events_options={"no_parent": [0]}))["origins"]
@@ -101,6 +103,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", FAULTS)
 def test_a_day_that_differs_from_its_neighbours(analyze, week, words):
     document = analyze(FAULTS[words](week[0]), week[1], **WEEK, metrics=WATCH)

@@ -30,6 +30,7 @@ def test_swapped_arms_flip_the_sign(analyze):
         assert estimate(swapped, metric, estimator, arm="control") == pytest.approx((-effect, se))
 
 
+@pytest.mark.slow
 @pytest.mark.spark35
 def test_the_plans_for_large_logs_give_the_same_numbers(analyze, log, monkeypatch):
     events = pd.concat([log[0], log[0][:40], log[0][:900].assign(sender_id=7, event_id=range(9000, 9900))])

@@ -191,7 +191,7 @@ def test_unreadable_rows_are_refused_unless_where_leaves_them_out(spark):
         ({"metrics": {"m": {"aggregate": "any"}}}, "for a table of its own"),
         ({"metrics": {"share_views": {"column": "x"}}}, "built-in"),
         ({"metrics": {"m": pd.DataFrame({"x": [1]})}}, "with its keys"),
-        ({"metrics": {"m": {"table": pd.DataFrame({"x": [1]}), "column": "x"}}}, r"\[metrics.m\].*user_id"),
+        ({"metrics": {"m": {"table": pd.DataFrame({"x": [1]}), "column": "x"}}}, 'metrics={"m": .*user_id'),
     ],
 )
 def test_bad_settings_name_their_cause(spark, keys, words):
@@ -238,6 +238,7 @@ def test_aa_splits_a_per_user_metric(spark):
         assert found["metrics"]["revenue"]["rejection_rate"] == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.slow
 def test_daily_agrees_with_analyze_and_publishes_the_decision(spark, tmp_path, capsys):
     events, assignments = random_log(days=6)
     assignments = enrolled_late(assignments)

@@ -40,9 +40,8 @@ def test_keywords_and_tables_override_a_configuration_file(config):
 )
 def test_a_function_gives_what_its_command_writes(config, tmp_path, capsys, name, keywords, flags, column):
     assert main([name, "--config", config, "--out", str(tmp_path), *flags.split()]) == 0
-    report = getattr(flywheel_spark, name)(
-        random_log()[0], config=config, events_options={"date_column": None}, **keywords
-    )
+    events = random_log()[0]
+    report = getattr(flywheel_spark, name)(events.assign(dt=events.event_time.dt.date), config=config, **keywords)
     assert_same(report.to_dict(), read_json(tmp_path / f"{name}.json"))
     assert capsys.readouterr().out == f"{report!r}\n"
     assert report.to_html() == (tmp_path / f"{name}.html").read_text()
@@ -59,6 +58,7 @@ def as_views(table):
     return pa.concat_tables([table[:7], table[7:]]).cast(pa.schema(fields))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [lambda table: table, as_polars, as_views])
 @pytest.mark.parametrize("through_a_file", [False, True])
 def test_arrow_and_polars_keep_large_ids_with_nulls(spark, monkeypatch, convert, through_a_file):

@@ -7,6 +7,7 @@ import pytest
 import flywheel_spark
 from flywheel_spark.analysis.preparing import prepared
 from flywheel_spark.analysis.task import Task
+from flywheel_spark.backtesting.advice import how_to_adopt
 from flywheel_spark.backtesting.forest import Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, draw, estimates
 from flywheel_spark.backtesting.sampling import sample_cascades
@@ -111,12 +112,62 @@ def test_keeping_every_share_is_an_aa_test(backtest, capsys):
     assert "A/A tests" in capsys.readouterr().out
 
 
+def direct_views(events):
+    return events[events.parent_event_id.isna()]
+
+
+def with_chain(events, parents):
+    """More views, with the ids 1, 2, ... and these parents."""
+    ids = np.arange(1, len(parents) + 1)
+    chain = pd.DataFrame({"event_id": ids, "parent_event_id": parents, "sender_id": ids, "receiver_id": ids + 1})
+    return pd.concat([events[list(chain)], chain])
+
+
+def test_a_cycle_among_sound_cascades_is_left_out_and_named(backtest, capsys):
+    events = random_log()[0]
+    found = backtest(with_chain(events, [2, 1, 2, 77, 4]), "--replicates", "2")["log"]
+    assert (found["used"], found["views"], found["cyclic"]) == (len(events) + 5, len(events), 3)
+    assert "The parents of 3 of them lead round in a cycle" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "advised"),
+    [(pd.DataFrame.copy, {}, True), (pd.DataFrame.copy, {"derive_depth": True}, False), (with_depth, {}, False)],
+)
+def test_depths_are_advised_only_where_an_analysis_would_lack_them(spark, change, options, advised):
+    report = flywheel_spark.backtest(change(random_log()[0]), replicates=4, events_options=options)
+    assert report.to_dict()["trusted"] == "anchored"
+    assert ("derive_depth" in repr(report), "derive_depth" in report.to_html()) == (advised, advised)
+
+
+@pytest.mark.parametrize(
+    ("trusted", "settings", "ending"),
+    [
+        ("anchored", {}, "it is the headline."),
+        ("anchored", {"cap": 0.9}, "headline, remove cap."),
+        ("anchored", {"headline": "flywheel"}, 'headline, set headline = "anchored".'),
+        ("anchored_capped", {}, "headline, set cap = 0.9 under [[experiments]]."),
+        ("anchored_capped", {"cap": 0.9}, "it is the headline."),
+        ("anchored_capped", {"cap": 0.9, "headline": "flywheel"}, 'headline, set headline = "anchored".'),
+        ("flywheel", {}, 'headline, set headline = "flywheel".'),
+        ("flywheel", {"headline": "flywheel"}, "it is the headline."),
+    ],
+)
+def test_the_advice_asks_only_for_what_is_not_set(trusted, settings, ending):
+    task = Task(Config(), Config().experiment(None, **settings))
+    assert how_to_adopt(trusted, task, 0.9, "logged").endswith(ending)
+
+
 @pytest.mark.parametrize(
     ("change", "flags", "message"),
     [
         (lambda e: e.drop(columns="parent_event_id").assign(depth=1), [], "lacks parent_event_id"),
         (lambda e: e.assign(parent_event_id=e.parent_event_id + 10**6), [], "shows no cascades"),
         (lambda e: e.assign(parent_event_id=e.event_id + 10**6), [], "no direct view"),
+        (lambda e: with_chain(e[:0], [2, 1]), [], "The parents of 2 views lead round in a cycle"),
+        (lambda e: with_chain(direct_views(e), [2, 3, 1, 3]), [], "The parents of 4 views lead round in a cycle"),
+        (lambda e: with_chain(direct_views(e), [77, 1]), [], "ends at a view that is missing"),
+        (direct_views, ["--max-views", "500"], "A sample of up to 500 views has no reshare"),
         (lambda e: e, ["--keep", "90"], "keep is 90"),
         (lambda e: e, ["--traffic", "0"], "traffic"),
         (lambda e: e, ["--cap", "99"], "cap"),

@@ -103,6 +103,7 @@ def test_plan_scales_the_noise_of_the_latest_days(spark, tmp_path):
     assert (too_long["detectable"], too_long["reason"]) == (None, "The log has only 4 full days.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [None, 0.9])
 def test_plan_and_aa_use_the_headline_with_its_generations(spark, tmp_path, cap):
     events, _ = deep_log()
@@ -165,7 +166,7 @@ def test_the_example_configurations_load(name):
 
 
 def test_the_api_page_lists_the_public_names_and_its_examples_run(spark, capsys):
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
     public = {f"{module.__name__}.{name}" for module in (flywheel_spark, stats, cli) for name in module.__all__}
     assert set(re.findall(r"^\| `(flywheel_spark[\w.]+)", page, re.MULTILINE)) == public
     events, assignments = random_log()

@@ -5,25 +5,18 @@ import shutil
 import pandas as pd
 import pytest
 
+from tests.daily.conftest import DAY, name
 from tests.support import START, check, random_log, spoil, write_partitions, write_project
 
-DAY = pd.Timedelta(days=1)
 EVENTS, ASSIGNMENTS = random_log(users=150, roots=1200, days=7)
 DAYS = (EVENTS.event_time - START).dt.days
-
-
-def name(offset):
-    return f"{START + offset * DAY:%Y-%m-%d}"
 
 
 def partition(project, offset):
     return project.folder / "events" / f"dt={name(offset)}"
 
 
-def statuses(project, day):
-    return {one["name"]: one["status"] for one in project.report(name(day))["checks"] if one["status"] != "ok"}
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["added", "rewritten", "removed"])
 def test_changed_files_in_final_days_are_counted_again(project, change):
     some = (DAYS == 1) & (EVENTS.index % 3 == 0)
@@ -64,7 +57,7 @@ def test_rows_that_come_after_their_day_was_final_are_reported_until_late_days_c
     )
     project.edit("late_days = 1", "late_days = 4")
     assert project.daily(name(5)) == 0
-    assert (project.report(name(5))["events"]["used"], "late_rows" in statuses(project, 5)) == (
+    assert (project.report(name(5))["events"]["used"], "late_rows" in project.faults(name(5))) == (
         (DAYS <= 5).sum(),
         False,
     )
@@ -77,6 +70,7 @@ def ended(project):
     assert project.daily(name(5), "--strict") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False], ids=["files known", "state lost"])
 def test_a_day_restored_after_the_last_report_is_picked_up_once(project, ended, capsys, known):
     write_partitions(EVENTS[DAYS == 1], project.folder / "events")
@@ -111,6 +105,7 @@ def test_an_end_moved_to_an_earlier_day_makes_that_days_report_the_last(project)
     assert (reports / "test" / name(6) / "results.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("naming", ["day of loading", "no leading zeros", "weekend in one load"])
 def test_partitions_under_other_names_lack_no_day(project, naming):
     days = {
@@ -131,6 +126,7 @@ def test_a_missing_partition_in_another_zone_is_still_missing(project):
     assert name(3) in check(project.report(name(5)), "missing_days")["message"]
 
 
+@pytest.mark.slow
 def test_rows_without_a_sender_are_carried_in_the_state_and_not_looked_for_again(project):
     events = EVENTS.astype({"sender_id": "Int64"})
     found = events.index[DAYS == 0][0]

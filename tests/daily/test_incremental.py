@@ -7,15 +7,11 @@ import pandas as pd
 import pytest
 
 from tests.anchored_reference import anchored, with_depth
+from tests.daily.conftest import DAY, name
 from tests.support import START, check, deep_log, estimate, random_log, spoil, write_partitions, write_project
 
-DAY = pd.Timedelta(days=1)
 
-
-def name(offset):
-    return f"{START + offset * DAY:%Y-%m-%d}"
-
-
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_fortnight_with_late_events_duplicates_late_enrolment_and_a_clock_change(project):
     """New York leaves daylight saving on day 7. Partitions are the UTC day of arrival."""
@@ -62,15 +58,30 @@ def test_a_run_and_its_rerun_open_only_the_new_day_and_the_late_days(project, we
     project.assert_as_from_scratch(name(5))
 
 
-def test_rebuild_picks_up_a_very_late_event_for_good(project, week):
-    used = project.report(name(4))["events"]["used"]
-    late = week[week.event_time < START + DAY][:7].assign(event_id=range(7))
-    write_partitions(late, project.folder / "events", name="late")
-    assert project.daily(name(5), "--rebuild") == project.daily(name(5)) == 0
-    project.assert_as_from_scratch(name(5))
-    assert project.report(name(4))["events"]["used"] == used
+@pytest.mark.slow
+def test_rebuild_picks_up_a_change_that_no_listing_shows_for_good(spark, project):
+    events, assignments = random_log(days=7)
+    events["dt"] = events.event_time.dt.strftime("%Y-%m-%d")
+    write_project(project.folder, events[:0], assignments, f"start = {name(0)}")
+    project.edit('path = "events"', 'table = "corrected_events"')
+
+    def publish(rows, file):
+        rows.to_parquet(project.folder / file, index=False)
+        spark.read.parquet(str(project.folder / file)).createOrReplaceTempView("corrected_events")
+
+    publish(events, "first.parquet")
+    assert project.daily(name(4)) == 0
+    publish(events.drop(events.index[events.dt == name(0)][:7]), "second.parquet")
+    used = []
+    for flags in ([], ["--rebuild"], []):
+        assert project.daily(name(5), *flags) == 0
+        used.append((events.dt <= name(5)).sum() - project.report(name(5))["events"]["used"])
+    assert used == [0, 7, 7]
+    assert project.daily(name(6)) == 0
+    project.assert_as_from_scratch(name(6))
 
 
+@pytest.mark.slow
 def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(project, week):
     latest = project.report(name(4))
     assert project.daily(name(3), "--from", name(2)) == 0
@@ -82,6 +93,7 @@ def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(project, week
     assert sorted({str(day) for day in history.date}) == [name(2), name(3), name(4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new"),
     [
@@ -114,6 +126,8 @@ def test_a_missing_day_is_flagged_until_it_arrives(project):
     project.assert_as_from_scratch(name(5))
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["inferred", "all views", "dated ahead"])
 def test_logs_that_need_older_partitions(project, kind):
     events, assignments = random_log(days=6)
@@ -133,6 +147,7 @@ def test_logs_that_need_older_partitions(project, kind):
     project.assert_as_from_scratch(name(5))
 
 
+@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("depths", ["column", "derived"])
 def test_generations_and_a_cap_in_two_windows(project, depths):
@@ -151,6 +166,7 @@ def test_generations_and_a_cap_in_two_windows(project, depths):
         assert project.report(name(5), experiment)["log"]["generations"] > 1
 
 
+@pytest.mark.long
 def test_state_without_generations_is_used_and_says_how_to_get_them(project):
     events, assignments = deep_log(days=6)
     write_project(project.folder, with_depth(events), assignments, f"start = {name(0)}")

@@ -70,6 +70,7 @@ def test_folder_names_are_distinct_visible_single_segments():
     assert names[-1] == "v1.2"
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_do_no_harm(spark, project, monkeypatch):
     monkeypatch.setattr("flywheel_spark.engine.session", lambda *_, **__: spark)
     write_project(project.folder, *random_log(days=6), "start = 2026-10-25")

@@ -33,6 +33,7 @@ def restore(project, day="2026-10-25"):
     shutil.move(project.folder / f"dt={day}", project.folder / "events" / f"dt={day}")
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_days_add_up_to_the_analysis_from_scratch_and_final_days_are_not_read_again(project):
     events, assignments = deep_log(days=6)
@@ -54,6 +55,7 @@ def test_days_add_up_to_the_analysis_from_scratch_and_final_days_are_not_read_ag
     project.assert_as_from_scratch("2026-10-30")
 
 
+@pytest.mark.slow
 def test_assignments_that_come_or_change_after_their_day_is_final_are_counted_again(project, users):
     assign(project, users[users.user_id % 3 > 0])
     assert project.daily("2026-10-28") == 0
@@ -65,6 +67,7 @@ def test_assignments_that_come_or_change_after_their_day_is_final_are_counted_ag
     project.assert_as_from_scratch("2026-10-30")
 
 
+@pytest.mark.slow
 def test_once_the_log_has_expired_they_count_from_the_start_with_a_warning_until_a_rebuild(project, users):
     missing = (users.user_id % 3 == 0) & users.assigned_at.between(START, START + 3 * DAY, "neither")
     assign(project, users[~missing])
@@ -87,6 +90,7 @@ def test_once_the_log_has_expired_they_count_from_the_start_with_a_warning_until
     project.assert_as_from_scratch("2026-10-30")
 
 
+@pytest.mark.slow
 def test_a_day_of_faulty_assignments_costs_nothing_once_they_are_mended(project, users):
     users = users[users.assigned_at < START + 3 * DAY]
     assign(project, users)
@@ -100,6 +104,7 @@ def test_a_day_of_faulty_assignments_costs_nothing_once_they_are_mended(project,
     project.assert_as_from_scratch("2026-10-30")
 
 
+@pytest.mark.slow
 def test_a_day_that_is_excluded_after_it_was_final_is_taken_out(project, users):
     assert project.daily("2026-10-28") == 0
     project.edit("enrolment", "excluded_days = [2026-10-26]\nenrolment")

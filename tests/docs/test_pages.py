@@ -20,6 +20,7 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     compared = 0
@@ -68,7 +69,7 @@ def test_the_readme_shows_the_demo_which_fits_a_screen(spark, tmp_path, monkeypa
     assert Path(printed.split()[-1]).is_file()
 
 
-@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

@@ -135,6 +135,7 @@ def test_a_draft_for_a_referral_programme_can_be_analysed_and_proposes_its_days(
     assert main(["analyze", "--config", str(tmp_path / "draft.toml"), "--out", str(tmp_path)]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "harm",
     [

@@ -9,6 +9,7 @@ from flywheel_spark.engine.local import sail_obstacle
 from tests.support import START, estimate, expected, random_log, read_json, vectors
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(bool(sail_obstacle()) or sys.platform == "win32", reason="needs Sail and ulimit")
 @pytest.mark.parametrize(("form", "files"), [("parquet", 1100), ("csv", 400)])
 def test_more_files_than_may_be_open_at_once(tmp_path, form, files):

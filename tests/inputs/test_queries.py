@@ -9,8 +9,9 @@ import flywheel_spark
 from flywheel_spark import InputError
 from flywheel_spark.analysis import pipeline
 from flywheel_spark.cli import main
-from flywheel_spark.config import Source
+from flywheel_spark.config import Config, Source
 from flywheel_spark.engine.choice import _needs_spark
+from flywheel_spark.inputs import read_events
 from tests.support import assert_same, check, estimate, numbers, random_log, read_json, write_partitions
 
 EVENTS, ASSIGNMENTS = random_log()
@@ -112,6 +113,13 @@ def test_a_query_that_reads_times_in_another_zone_than_ours_is_a_warning(tmp_pat
         None, ASSIGNMENTS, config=configured(tmp_path, query), timezone="Asia/Tokyo"
     ).to_dict()
     assert "while timezone is Asia/Tokyo" in check(found, "input_files")["message"]
+
+
+def test_a_condition_on_a_query_over_csv_compares_its_numbers_as_numbers(spark, write):
+    path = write("views.csv", "sender_id,receiver_id,depth,watch,length\n1,9,1,10,9\n2,9,1,9,10\n")
+    events = {"query": "SELECT * FROM views", "where": "watch > length"}
+    log = read_events(spark, Config(tables={"views": {"path": path}}, events=events), dated=False)
+    assert [row.sender_id for row in log.frame.collect()] == ["1"]
 
 
 def test_the_default_engine_for_a_query_is_spark():

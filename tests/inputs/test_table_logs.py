@@ -1,5 +1,6 @@
 """Folders whose log says which files count."""
 
+import gzip
 import json
 import os
 from urllib.parse import quote
@@ -30,6 +31,24 @@ def test_a_deletion_vector_does_not_hide_the_log(events, write, place):
     write("lake/part-0.parquet", row(1))
     with pytest.raises(InputError, match=r"the format|that format"):
         events(f"{place}/lake")
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "doubt"),
+    [("00000-c.gz", "new", "dropped and made again"), ("00010-c", "old", "more than one version 10")],
+)
+def test_an_iceberg_folder_whose_current_version_is_in_doubt_is_refused(events, write, place, name, table, doubt):
+    for earlier in ("00009-a", "00010-b"):
+        os.utime(write(f"lake/metadata/{earlier}.metadata.json", '{"table-uuid": "old"}'), (1000, 1000))
+    content = json.dumps({"location": "x" * 5000, "table-uuid": table}).encode()
+    write(f"lake/metadata/{name}.metadata.json", gzip.compress(content) if name.endswith(".gz") else content)
+    with pytest.raises(InputError, match=f"{doubt}.*The newest is .*{name}"):
+        events(f"{place}/lake")
+
+
+def test_a_missing_metadata_file_is_named(events, tmp_path):
+    with pytest.raises(InputError, match=r"v1\.metadata\.json: (there is no such file|this session has no reader)"):
+        events(f"{tmp_path}/v1.metadata.json")
 
 
 def test_a_text_file_may_lie_in_a_tables_folder(events, write):

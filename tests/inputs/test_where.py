@@ -31,6 +31,7 @@ KEPT = {
     f"receiver_id NOT IN ({BIG}, -1) AND 5 != receiver_id": [1, 4],
     f"receiver_id > {BIG}": [4],
     "receiver_id <> 'crawler' AND sender_id % 2 = 0": [2, 4],
+    "receiver_id % 2 = 1 AND pmod(receiver_id, 4) = 1": [2, 4],
     "NOT is_bot": [2, 3],
     "is_bot = false AND (internal OR sender_id = '1')": [3],
     "isBot <> 'true' AND internal IS NOT TRUE": [2],
@@ -44,6 +45,7 @@ KEPT = {
     "CAST(event_time AS DATE) = date": [4],
     "date IN ('2026-11-2', '2026-11-10') -- two days": [2, 4],
     r"""`user agent` RLIKE '\d' OR `User Agent` IN ("NA", 'it\'s')""": [1, 2, 4],
+    "event_time >= CAST('2026-10-31T16:00:00Z' AS TIMESTAMP)": [2, 3, 4],
     "lower(user_agent) NOT LIKE '%bot%'": [1, 3, 4],
 }
 
@@ -70,6 +72,7 @@ def saved(tmp_path):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["parquet", pytest.param("csv", marks=pytest.mark.long), "pandas"])
 def test_a_condition_means_the_same_in_every_form(kept, saved, form):
     table = saved(form)
@@ -96,6 +99,15 @@ def test_untidy_text_is_read_as_the_columns_are(kept, write):
     )
     cases = {"receiver_id <> 7": [2, 3], "event_time >= '2026-11-01'": [2, 3], "watch < 11": [1, 2], "bot": [2]}
     assert {where: kept(path, where) for where in cases} == {where: (rows, ()) for where, rows in cases.items()}
+
+
+def test_texts_are_subtracted_as_times_and_a_placeholder_is_no_number(kept, write):
+    path = write(
+        "log.csv",
+        "sender_id,receiver_id,depth,began,ended,watch\n1,9,1,2026-11-01 08:00,2026-11-01T01:00:00Z,10\n"
+        "2,9,1,2026-11-01 08:00,2026-11-01T03:00:00Z,10\n3,9,1,2026-11-01 08:00,2026-11-01T03:00:00Z,never\n",
+    )
+    assert kept(path, "ended - began > INTERVAL 2 HOURS AND nullif(watch, 'never') > 9")[0] == [2]
 
 
 def test_text_in_another_encoding_does_not_slip_through(kept, write):
@@ -129,6 +141,20 @@ def test_rows_for_which_it_is_null_are_left_out_with_a_note(kept, write):
     assert kept(path, "channel IS NULL OR coalesce(channel, '') = 'dm'") == ([1, 3], ())
 
 
+def test_typed_texts_that_look_like_numbers_are_compared_as_texts_with_a_note(kept, write):
+    row = {"sender_id": [1, 2], "receiver_id": [9, 9], "depth": [1, 1], "a": ["10", "9"], "b": ["9", "10"]}
+    path = write("log.parquet", row)
+    senders, (note,) = kept(path, "a > b")
+    assert senders == [2]
+    assert "'10' comes before '9'" in note
+    assert kept(path, "CAST(a AS STRING) > b") == ([2], ())
+
+
+def test_a_backslash_that_escapes_nothing_stays_and_a_doubled_quote_is_one(kept, write):
+    path = write("log.csv", "sender_id,receiver_id,depth,agent\n1,9,1,a bot\n2,9,1,robots\n3,9,1,it's\n4,9,1,its\n")
+    assert kept(path, r"agent RLIKE '\bbot\b' OR agent = 'it''s'") == ([1, 3], ())
+
+
 def test_a_broken_line_stays_invalid(events, write):
     log = events(write("log.json", '{"sender_id": 1, "receiver_id": 2, "depth": 1}\n{"sender_id\n'), where="depth = 1")
     assert ([row.invalid_reason for row in log.frame.collect()], log.notes) == ([None, "(whole line)"], ())
@@ -146,7 +172,7 @@ def test_an_earlier_run_is_left_out_of_the_assignments(assignments, experiment, 
     ("where", "message"),
     [
         ("wach > 1", "no column 'wach'.*Did you mean 'watch'"),
-        ("watch >", "cannot be applied"),
+        ("watch >", "not Spark SQL at '>'"),
         ("nonesuch(watch)", "cannot be applied"),
         ("count(*) > 1", "cannot be applied"),
         ("watch + 1", "not true or false"),
@@ -155,6 +181,7 @@ def test_an_earlier_run_is_left_out_of_the_assignments(assignments, experiment, 
         ("user_agent = 'a", "not Spark SQL"),
         ("event_time > '2026-02-30'", "does not exist"),
         ("event_time > 'yesterday'", "write one like"),
+        ("event_time > TIMESTAMP 'today' - INTERVAL 1 DAY", "same rows"),
         ("watch > 'long'", "with a text"),
         ("rand() < 0.5", "same rows"),
         ("date < current_date", "same rows"),

@@ -41,6 +41,21 @@ def test_groups_that_were_randomised_whole_fail_even_in_a_sample(analyze, monkey
     assert (found["status"], "'team'" in found["message"]) == ("fail", True)
 
 
+@pytest.mark.parametrize(
+    ("names", "status"),
+    [
+        (["brand_id"], "fail"),
+        (["hashtag"], "fail"),
+        (["timeslot"], "fail"),
+        (["rand", "random_number", "userBucket", "MD5Hash", "BUCKETID", "id_mod100"], "ok"),
+    ],
+)
+def test_only_a_whole_word_of_a_name_says_that_it_is_a_hash(analyze, names, status):
+    group = USERS % 100
+    assignments = ASSIGNMENTS.assign(arm=coin(0)[group], country=USERS % 3, **dict.fromkeys(names, group))
+    assert check(analyze(EVENTS, assignments), "randomised_by_user")["status"] == status
+
+
 def test_columns_that_go_with_the_arm_for_other_reasons_do_not(analyze):
     bucket = USERS % 100
     arm = np.where(bucket < 50, "control", "treatment")
@@ -102,5 +117,5 @@ def test_a_holdout_under_another_label_gets_the_line_that_names_it(analyze, kept
     found = check(analyze(EVENTS, assignments), "sample_ratio")
     assert (found["status"], 'holdout = "holdout-727"' in found["advice"]) == (status, True)
     assert estimate(analyze(EVENTS, assignments, holdout="holdout-727")) == estimate(analyze(EVENTS, sound))
-    with pytest.raises(InputError, match="holdout = 'holdout-727'"):
+    with pytest.raises(InputError, match="holdout='holdout-727'"):
         analyze(EVENTS, assignments, split={"control": 1, "treatment": 1})

@@ -39,6 +39,7 @@ def test_a_view_has_its_first_copys_time_and_the_latest_value_of_each_metric(ana
     assert [day["views"] for day in found["days"]] == [day["views"] for day in wanted["days"]]
 
 
+@pytest.mark.slow
 def test_daily_takes_an_outcome_of_the_next_days_and_warns_of_one_that_comes_too_late(analyze, tmp_path):
     events, assignments = random_log(days=3)
     log = pd.concat([events.assign(watch_seconds=np.nan), later(events, days=3)])
@@ -67,6 +68,7 @@ def ring(events, assignments):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("added", [logged_twice, ring])
 def test_repeats_in_one_arm_are_found_in_a_sample_and_can_be_counted_once(analyze, monkeypatch, added):
     monkeypatch.setattr(view_sample, "_VIEWS", 3000 if added is logged_twice else 10_000)
@@ -87,6 +89,7 @@ def test_links_that_all_arms_reopen_alike_are_no_warning(analyze):
     assert check(found, "repeated_views")["status"] == "ok"
 
 
+@pytest.mark.slow
 def test_daily_counts_each_triple_once_too(analyze, tmp_path):
     events, assignments = random_log()
     events = events.assign(content_id=events.event_id)

@@ -18,6 +18,7 @@ def weighted(events):
     return events.assign(weight=weights), events.loc[events.index.repeat(weights)]
 
 
+@pytest.mark.slow
 def test_every_estimate_is_that_of_the_repeated_rows(analyze):
     events, assignments = random_log(on_since=1)
     metrics = {
@@ -56,6 +57,7 @@ def test_a_row_without_a_sound_weight_is_invalid(analyze):
     assert estimate(found) == pytest.approx(estimate(analyze(events[3:].drop(columns="weight"), assignments)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["view_count", "sampleWeight", "n_views"])
 def test_an_unused_column_that_is_named_like_a_weight_is_a_warning_with_both_ways_out(analyze, name):
     events, assignments = random_log()
@@ -72,6 +74,24 @@ def test_a_metrics_column_is_no_weight_whatever_its_name(analyze):
     events, assignments = random_log()
     found = analyze(events.assign(weight=2.0), assignments, metrics={"kilos": "weight"})
     assert estimate(found) == pytest.approx(estimate(analyze(events, assignments)))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"events_options": {"where": "weight > 0"}}, {"metrics": {"all": {"aggregate": "count", "where": "weight > 0"}}}],
+)
+def test_a_weight_that_a_condition_names_is_still_one(analyze, keys):
+    events, assignments = random_log()
+    with_weights, repeated = weighted(events)
+    assert estimate(analyze(with_weights, assignments, **keys)) == pytest.approx(
+        estimate(analyze(repeated, assignments))
+    )
+
+
+def test_a_column_that_is_named_like_a_weight_is_a_warning_though_a_condition_names_it(analyze):
+    events, assignments = random_log()
+    found = analyze(events.assign(view_count=2), assignments, events_options={"where": "view_count > 0"})
+    assert "weight = 'view_count'" in check(found, "input_files")["message"]
 
 
 def test_what_needs_single_views_refuses_weights(analyze):

@@ -1,4 +1,4 @@
-"""The commands of docs/deployment.md, as they are written, with the example configuration and a Hive metastore."""
+"""The commands of docs/reference/deployment.md, as written, with the example configuration and a Hive metastore."""
 
 import re
 import shlex
@@ -27,7 +27,7 @@ ROW FORMAT DELIMITED FIELDS TERMINATED BY ',' STORED AS TEXTFILE LOCATION '{fold
 
 
 def documented(program):
-    text = (ROOT / "docs" / "deployment.md").read_text().replace("\\\n", "")
+    text = (ROOT / "docs" / "reference" / "deployment.md").read_text().replace("\\\n", "")
     (line,) = re.findall(rf"^    ({program} .*)", text, re.MULTILINE)
     return shlex.split(line)
 

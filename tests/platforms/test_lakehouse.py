@@ -1,10 +1,14 @@
 """Delta and Iceberg tables that their own libraries wrote and deleted from, read through the commands."""
 
+import gzip
+
 import pyarrow as pa
 import pytest
 
 import flywheel_spark
 from flywheel_spark.cli import main
+from flywheel_spark.config import Config
+from flywheel_spark.inputs import read_events
 from tests import support
 
 pytestmark = pytest.mark.platform
@@ -100,3 +104,51 @@ def test_the_files_that_hold_deleted_rows_cannot_be_named(spark, lake, tmp_path,
     for path in (partition, f"{partition.parent}/*/*.parquet"):
         assert main(["analyze", *configured(table, path, tmp_path), "--out", str(tmp_path / "out")]) == 2
         assert "deleted rows" in capsys.readouterr().err
+
+
+def views(*senders):
+    return pa.table({"sender_id": senders, "receiver_id": [99] * len(senders), "depth": [1] * len(senders)})
+
+
+def senders(spark, path):
+    log = read_events(spark, Config(events={"path": str(path)}), None, dated=False, partitions=None, scan=True)
+    return sorted(row.sender_id for row in log.frame.collect())
+
+
+def new_iceberg(folder, catalog_name, *batches):
+    """Each catalog knows nothing of the tables that others left in the folder."""
+    from pyiceberg.catalog.sql import SqlCatalog
+
+    catalog = SqlCatalog(catalog_name, uri=f"sqlite:///{folder.parent}/catalog.db")
+    catalog.create_namespace("logs")
+    table = catalog.create_table("logs.views", batches[0].schema, location=f"file://{folder}")
+    for batch in batches:
+        table.append(batch)
+    return table.metadata_location
+
+
+@pytest.mark.parametrize("name", ["My Data", "données", "50%25 a#b [1]"])
+def test_a_delta_table_may_lie_in_any_folder(spark, tmp_path, name):
+    from deltalake import write_deltalake
+
+    write_deltalake(tmp_path / "views", views(1, 2), partition_by=["depth"])
+    folder = (tmp_path / "views").rename(tmp_path / name)
+    assert senders(spark, folder) == senders(spark, folder.as_uri()) == [1, 2]
+
+
+def test_an_iceberg_table_that_sail_cannot_find_is_refused_for_its_path(spark, tmp_path):
+    new_iceberg(tmp_path / "données", "only", views(1))
+    with pytest.raises(flywheel_spark.InputError, match="spaces, accents or signs"):
+        senders(spark, tmp_path / "données")
+
+
+def test_an_iceberg_table_that_was_made_again_is_read_by_its_metadata_file(spark, tmp_path):
+    folder = tmp_path / "views"
+    old = new_iceberg(folder, "old", views(1), views(2), views(3))
+    new = new_iceberg(folder, "new", views(7))
+    with pytest.raises(flywheel_spark.InputError, match=f"dropped and made again.*{new.removeprefix('file://')}"):
+        senders(spark, folder)
+    assert (senders(spark, old), senders(spark, new)) == ([1, 2, 3], [7])
+    packed = tmp_path / "1.metadata.json.gz"
+    packed.write_bytes(gzip.compress((folder / "metadata" / new.rpartition("/")[2]).read_bytes()))
+    assert senders(spark, packed) == [7]

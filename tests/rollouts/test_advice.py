@@ -46,6 +46,7 @@ def alerts(document):
     return {own["name"] for own in document["checks"] if own["status"] != "ok"}
 
 
+@pytest.mark.slow
 def test_the_lines_for_a_changed_split_lead_to_the_truth(simulated):
     truth, run = simulated(rollout="even", early_split=0.1)
     result = run('enrolment = "rollout"\n')
@@ -67,6 +68,7 @@ def test_the_lines_for_a_changed_split_lead_to_the_truth(simulated):
     assert not holds(mended, truth["gte"], estimator="flywheel")
 
 
+@pytest.mark.slow
 def test_an_arm_that_was_dropped_is_left_out_of_the_later_phase(simulated, tmp_path):
     truth, run = simulated(rollout="even")
     (file,) = (tmp_path / "assignments").iterdir()
@@ -89,6 +91,7 @@ def test_a_phase_is_tested_against_its_own_split(analyze):
     assert found["message"].startswith("From 2026-10-27, the arms' sizes do not fit")
 
 
+@pytest.mark.slow
 def test_a_ramp_of_traffic_gives_both_answers_until_enrolment_is_set(simulated):
     truth, run = simulated(rollout="ramp")
     found = check(run().to_dict(), "enrolment")
@@ -102,11 +105,13 @@ def test_a_ramp_of_traffic_gives_both_answers_until_enrolment_is_set(simulated):
     assert holds(mended, truth["watch_time_gte"], "watch_time")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lift", "words"), [("open_lift", "direct views"), ("watch_lift", "watch_time per view")])
 def test_an_effect_on_receivers_names_the_key_that_measures_it(simulated, lift, words):
     truth, run = simulated(delta=0, **{lift: 0.2})
     blind = run().to_dict()
     found = check(blind, "views_received")
+    assert found["advice"].endswith("Check too that arms were drawn user by user.")
     assert words in found["message"]
     assert not holds(blind, truth["watch_time_gte"], "watch_time")
 

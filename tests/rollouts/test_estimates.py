@@ -59,6 +59,7 @@ def test_late_users_count_from_their_assignment(analyze, options, same):
     assert estimate(document, "watch_time", "anchored") == anchored(events, assignments, valued=True, **same)
 
 
+@pytest.mark.slow
 @pytest.mark.spark35
 def test_phases_with_a_dropped_arm_generations_receivers_and_a_cap(analyze):
     events, assignments = late_log(deep_log, arms=("control", "treatment", "other", "holdout"), users=1500)
@@ -78,6 +79,7 @@ def test_phases_with_a_dropped_arm_generations_receivers_and_a_cap(analyze):
     )
 
 
+@pytest.mark.slow
 def test_the_other_estimators_keep_their_numbers_and_say_that_phases_void_them(analyze):
     events, assignments = late_log()
     options = {"metrics": WATCH, "segments": ["country"], "baselines": True, "start": "2026-10-26"}

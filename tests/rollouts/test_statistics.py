@@ -45,6 +45,7 @@ def test_aa_tests_are_as_uneven_as_the_experiment_and_so_show_its_false_alarms()
     assert rates[0] < 0.065 < 0.08 < rates[1]
 
 
+@pytest.mark.slow
 def test_cuped_and_reactivation_hold_in_a_rollout_with_phases_and_receivers():
     scenario = Scenario(
         **{"users": 4000, "graph": "watts_strogatz", "degree": 10, "contents": 50, "exposure": 1, "delta": 0.2},

@@ -48,6 +48,7 @@ def test_the_estimator_is_consistent_under_homogeneity_and_dm_is_not(world):
     assert mse[1] < mse[0] / 4
 
 
+@pytest.mark.slow
 def test_aa_tests_reject_one_time_in_twenty(world):
     outcomes = repeat(experiments.bernoulli, world(delta=0, exposure=1, degree=20), 800)
     rejected = sum(not one["flywheel"][1] <= 0 <= one["flywheel"][2] for one in outcomes)
@@ -103,6 +104,7 @@ def test_accuracy_worked_by_hand():
     assert figures["coverage"] == figures["rejection_rate"] == pytest.approx((2 / 3, 1 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("who", [{"visitors": 0.6}, {"eligible": 0.3}, {"assign_on_sharing": True, "receptivity": 0.3}])
 def test_when_the_arms_are_not_everyone_the_anchored_estimate_is_right_and_the_papers_is_not(world, who):
     made = world(users=4000, truncate=False, graph="watts_strogatz", exposure=0.8, **{"receptivity": 0.9} | who)

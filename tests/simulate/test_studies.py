@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from flywheel_spark.cli import main
@@ -75,6 +76,31 @@ def test_studies_share_the_settings_that_they_have_in_common(tmp_path, calls):
     assert 0 < 10 * rescaled["truth_se"] < rescaled["truth"] < 1
 
 
+def test_one_table_has_the_latest_figures_of_every_study_in_the_folder(tmp_path, calls):
+    results(tmp_path, tiny(), seed=1)
+    results(tmp_path, tiny("null", sweep={"Delta": [0]}))
+    first = results(tmp_path, tiny())[0]
+    table = pd.read_csv(tmp_path / "figures.csv", keep_default_na=False, na_values="")
+    assert (set(table.study), set(table.seed)) == ({"tiny", "null"}, {0})
+    assert "relative_bias" not in set(table.query("study == 'null'").figure)
+    own = table.query("setting == 'delta=0.3' and estimator == 'flywheel'").set_index("figure")
+    assert own.loc["mse", ["value", "se"]].tolist() == pytest.approx([first["mse"], first["mse_se"]], rel=1e-12)
+    assert own.value["relative_bias"] == pytest.approx(first["bias"] / first["truth"], rel=1e-12)
+
+
+def test_the_documented_figures_are_of_named_studies_in_the_layout_of_the_command(tmp_path, calls):
+    results(tmp_path, tiny())
+    table = pd.read_csv(Path(__file__).parents[2] / "docs/reference/studies.csv").fillna({"setting": ""})
+    assert list(table) == list(pd.read_csv(tmp_path / "figures.csv"))
+    assert not table.duplicated(["study", "setting", "estimator", "figure"]).any()
+    for name, rows in table.groupby("study"):
+        (study,) = find_studies(name)
+        settings = {" ".join(f"{key}={getattr(one.scenario, key)}" for key in study.sweep) for one in study.settings()}
+        assert set(rows.setting) - {""} <= settings
+        assert set(rows.estimator) <= set(study.compared)
+        assert set(rows.replicates) == {study.replicates}
+
+
 @pytest.mark.parametrize("measure", ["share_views", "power"])
 def test_replications_without_an_estimate_are_counted(tmp_path, calls, measure):
     row = results(tmp_path, tiny(scenario=TINY | {"exposure": 0.001}, measure=measure))[0]
@@ -132,6 +158,7 @@ def test_spark_gives_the_figures_of_one_process(tmp_path, spark, request, capsys
     assert json.loads((tmp_path / "spark" / "ring.json").read_text())["results"] == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "who",
     [

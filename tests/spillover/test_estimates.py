@@ -68,6 +68,7 @@ def test_late_users_and_phases_give_the_figures_of_the_studies():
         assert figure == pytest.approx((studied[name].effect, studied[name].se), rel=1e-8), name
 
 
+@pytest.mark.slow
 def test_text_ids_repeated_rows_and_self_shares_change_nothing(found):
     events, assignments, sessions = log()
     to_self = events[:500].assign(receiver_id=events.sender_id, event_id=-events.event_id)
@@ -128,6 +129,7 @@ def strangers(events):
     return events.assign(receiver_id=events.receiver_id.mask(later, (events.event_id * 7919) % 6000 + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "edit", "words", "foretold"),
     [

@@ -21,6 +21,7 @@ def assert_mean(draws, truth):
     assert np.mean(draws) == pytest.approx(truth, abs=4 * stats.sem(draws))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{}, {"visitors": 0.3, "eligible": 0.6, "depth_gain": 1.5}, {"open_lift": 0.2, "staggered": True}]
 )
@@ -73,6 +74,7 @@ def test_what_cannot_be_simulated_is_refused(settings, words):
         build_world(validated(Scenario, SMALL | settings), 0)
 
 
+@pytest.mark.slow
 def test_the_written_log_is_analysed_to_its_truth_and_a_later_log_removes_its_sessions(spark, tmp_path):
     flags = "--users 20000 --graph watts_strogatz --close-contacts 2 --days 3 --pre-period-days 3 --delta 1"
     assert main(["simulate", "--out", str(tmp_path), *flags.split(), "--loop", "0.3", "--worth", "4"]) == 0

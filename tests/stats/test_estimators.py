@@ -123,6 +123,7 @@ def repeated():
     return [evidence_of(arms(seed, lift=1.0)) for seed in range(200)]
 
 
+@pytest.mark.slow
 def test_its_standard_error_is_the_spread_of_its_estimates(estimator, metric, repeated):
     found = [estimator.estimate(one.design.comparison(metric, "t"), one) for one in repeated]
     if needs_interval(found[0]):

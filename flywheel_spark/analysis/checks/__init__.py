@@ -1,4 +1,4 @@
-"""Whether a result can be trusted. docs/checks.md lists the checks and their thresholds."""
+"""Whether a result can be trusted. docs/reference/checks.md lists the checks and their thresholds."""
 
 from collections.abc import Callable
 
@@ -48,6 +48,7 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     days.missing_days,
     days.unusual_days,
     days.late_rows,
+    days.stored_days,
     meaning.distant_copies,
     days.pre_period,
     user_metrics.metric_tables,

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtr
 
-from flywheel_spark.analysis.checks.check import SURPRISING, Facts, fail, ok, warn, worst
+from flywheel_spark.analysis.checks.check import Facts, fail, ok, warn, worst
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
 from flywheel_spark.stats import anchored, paper
 from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, VIEWS, sent_by_generation
 from flywheel_spark.stats.delta import contrast, covariance, evaluate, points_of
 from flywheel_spark.stats.moments import Moments, means_of
 from flywheel_spark.stats.phases import Group, arm_of
+from flywheel_spark.stats.selection import SURPRISING
 from flywheel_spark.stats.statistics import Anchor, Undefined, point_of, pooled
 from flywheel_spark.stats.worlds import Arms, logged_rate
 

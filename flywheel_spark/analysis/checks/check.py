@@ -25,8 +25,8 @@ from flywheel_spark.stats.selection import lists_only_senders
 from flywheel_spark.stats.worth import spillover_of
 from flywheel_spark.window import day_date
 
-SURPRISING = 0.001
-"""The p-value below which a test of the data's health fires. Checks run on every report, so it is strict."""
+MANY_INVALID = 0.001
+"""The share of a table's rows that may be unreadable without a warning."""
 
 Finding = tuple[str, str]
 """A sentence on what is wrong, and one of advice."""

@@ -7,6 +7,7 @@ from flywheel_spark.aggregate.days import absent_days
 from flywheel_spark.aggregate.row_counts import on_days
 from flywheel_spark.analysis.checks.check import Facts, days_text, fail, ok, warn
 from flywheel_spark.documents.results import Check
+from flywheel_spark.errors import quoted
 from flywheel_spark.stats.columns import PRE
 from flywheel_spark.stats.unusual_days import NEARLY_EMPTY, sudden_changes, unusual_sizes
 from flywheel_spark.window import day_date
@@ -15,6 +16,10 @@ _MANY_UNSEEN = 0.05
 _FEWEST_PAIRS = 20
 _MANY_LATE = 0.001
 _MOST_FINDINGS = 4
+_UNDO = (
+    "The daily state has counted expired rows under other settings, or from other columns of the log. Undo that "
+    "change, and the next run uses those counts again."
+)
 
 
 def young_window(facts: Facts) -> Check | None:
@@ -39,6 +44,13 @@ def missing_days(facts: Facts) -> Check | None:
     if not window.bounded:
         return None
     missing = absent_days(facts.log.row_counts, window)
+    if not missing and facts.log.stored.set_aside:
+        return warn(
+            "missing_days",
+            f"A partition with some of the rows of {days_text(facts.log.stored.set_aside)} has expired from the log. "
+            "Views per user are too low.",
+            f"{_UNDO} Or restore that partition.",
+        )
     if not missing:
         return ok("missing_days", "The log has rows for every day of the window.")
     stops = window.last is not None and all(
@@ -50,11 +62,14 @@ def missing_days(facts: Facts) -> Check | None:
             f"The log stops on {day_date(missing[0] - 1)}, before the window's end. The result covers the days so far.",
             "If the experiment is still running, read the sequential interval, not the fixed-horizon one.",
         )
+    advice = "Restore those days of the log and run again. If sharing was off or paused, list them as excluded_days."
+    if facts.log.stored.set_aside:
+        advice = f"{_UNDO} Or {advice[0].lower()}{advice[1:]}"
     return fail(
         "missing_days",
         f"The log has no rows for {days_text(missing)}. Views per user are too low, and reshares are cut off from the "
         "views that caused them.",
-        "Restore those days of the log and run again. If sharing was off or paused, list them as excluded_days.",
+        advice,
     )
 
 
@@ -91,6 +106,8 @@ def _changed_shares(facts: Facts) -> Iterator[str]:
     for one in sudden_changes(reshares, lambda before, now: now < 0.65 * before or now > 3 * before):
         yield f"On {day_date(one.day)}, reshares go from {one.usual:.0%} of the views to {one.found:.0%}."
     for at, metric in enumerate(facts.design.valued):
+        if at in facts.log.stored.lack_metrics:
+            continue
         filled = {one.day: (one.filled[at], one.observed) for one in days if one.filled is not None}
         for one in sudden_changes(filled, lambda a, b: abs(a - b) > 0.15 or max(a, b) > 2.5 * min(a, b)):
             yield f"On {day_date(one.day)}, views with a value of {metric} go from {one.usual:.0%} to {one.found:.0%}."
@@ -125,7 +142,26 @@ def late_rows(facts: Facts) -> Check | None:
     return warn(
         "late_rows",
         f"{found} Views per user are too low; or if they are copies, their outcomes are lost.",
-        f"Raise late_days, which is {late_days}, to the longest delay. The next run then counts the window again.",
+        f"Raise late_days, which is {late_days}, to the longest delay. The next run then counts the window again, "
+        "if the log still has all its days.",
+    )
+
+
+def stored_days(facts: Facts) -> Check | None:
+    stored = facts.log.stored
+    sentences = []
+    if stored.lack_metrics:
+        metrics = quoted([facts.design.valued[position] for position in stored.lack_metrics])
+        sentences.append(f"There is no estimate of {metrics}, which came or changed after they were counted.")
+    if stored.not_rebuilt:
+        sentences.append("The counts from before --rebuild are kept.")
+    if not sentences:
+        return None
+    return warn(
+        "stored_days",
+        " ".join(["Days of this window have expired from the log, and cannot be counted again.", *sentences]),
+        "Restore those days, and the next run counts the window again. For the days that are left, run analyze with "
+        "a later start.",
     )
 
 

@@ -44,7 +44,7 @@ def _without(found: Dominance) -> str:
 
 def _matters(facts: Facts, found: Dominance, spilling: list[tuple[str, str]]) -> bool:
     """Whether the metric's reading changes without the heavy users. One that decides nothing must be all theirs."""
-    assert found.without is not None
+    assert found.with_all is not None and found.without is not None
     design = facts.design
     goal = next((goal for goal in goals_of(facts.settings) if goal.metric == found.metric), None)
     if goal is None and found.share < _NEARLY_ALL:

@@ -1,11 +1,10 @@
 """Checks of the log's rows."""
 
-from flywheel_spark.analysis.checks.check import Facts, fail, ok, warn
+from flywheel_spark.analysis.checks.check import MANY_INVALID, Facts, fail, ok, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 
 _MANY_DROPPED = 0.05
-_MANY_INVALID = 0.001
 _PLACEHOLDER_SHARE = 0.05
 _MANY_COLLISIONS = 0.0001
 _RECEIVED, _SENT = 0.01, 0.03
@@ -43,8 +42,8 @@ def dropped_rows(facts: Facts) -> Check:
     rows = counts.used + lost
     if (
         lost <= _MANY_DROPPED * rows
-        and broken <= _MANY_INVALID * rows
-        and cohort.invalid_rows <= _MANY_INVALID * cohort.rows
+        and broken <= MANY_INVALID * rows
+        and cohort.invalid_rows <= MANY_INVALID * cohort.rows
     ):
         return ok("dropped_rows", found)
     return warn(

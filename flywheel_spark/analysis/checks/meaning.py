@@ -1,13 +1,14 @@
 """Checks that the log's rows mean what they seem to."""
 
 from flywheel_spark.aggregate.repeats import repeats_by_group
-from flywheel_spark.analysis.checks.check import SURPRISING, Facts, fail, ok, p_text, warn
+from flywheel_spark.analysis.checks.check import Facts, fail, ok, p_text, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.columns import VIEWS
 from flywheel_spark.stats.delta import Estimate, contrast
 from flywheel_spark.stats.moments import means_of
+from flywheel_spark.stats.selection import SURPRISING
 
 _SOME_REPEATS, _MANY_REPEATS = 0.02, 0.05
 """Gaps between two arms' shares of repeats. A few accounts can make the second, so it takes less evidence."""

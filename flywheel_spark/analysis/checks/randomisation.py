@@ -6,14 +6,17 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from flywheel_spark.aggregate.clusters import Clusters, count_clusters
-from flywheel_spark.analysis.checks.check import SURPRISING, Facts, fail, ok, p_text, warn
-from flywheel_spark.config import label_key, looks_like_holdout, name_key
+from flywheel_spark.analysis.checks.check import Facts, fail, ok, p_text, warn
+from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
-from flywheel_spark.stats.selection import association
+from flywheel_spark.stats.selection import SURPRISING, association
 
-_NAMES_A_HASH = re.compile(r"bucket|hash|salt|slot|shard|seed|rand|(^|[_.])mod($|_)")
-"""Such a column fixes the arm too, but its values are drawn user by user."""
+_NAMES_A_HASH = re.compile(
+    r"(user|uid|ab|exp|test)?(bucket|hash|salt|slot|shard|seed|rand|random|mod)+(s|ed|ing|id|key|num|number|val|value)?"
+)
+"""One word of a column's name. Such a column fixes the arm too, but its values are drawn user by user."""
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _MOST_COLUMNS = 30
 _FEWEST_MIXED = 8
 _FEW = 0.1
@@ -33,7 +36,7 @@ def listed_users(facts: Facts) -> Check | None:
 
 
 def randomised_by_user(facts: Facts) -> Check | None:
-    names = [name for name in facts.table.other_columns if not _NAMES_A_HASH.search(name_key(name))][:_MOST_COLUMNS]
+    names = [name for name in facts.table.other_columns if not _names_a_hash(name)][:_MOST_COLUMNS]
     if not names:
         return None
     rows = facts.table.of(facts.task.experiment, names)
@@ -50,6 +53,10 @@ def randomised_by_user(facts: Facts) -> Check | None:
         "Randomise user by user; there is no estimator for groups here. If that column is only a hash of the user's "
         "id, leave it out of the table, or give it a name such as bucket.",
     )
+
+
+def _names_a_hash(column: str) -> bool:
+    return any(_NAMES_A_HASH.fullmatch(word.lower()) for word in _WORDS.findall(column))
 
 
 def _fixes_the_arm(clusters: list[Clusters], shares: np.ndarray) -> bool:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from flywheel_spark.analysis.checks.check import SURPRISING, Facts, Finding, ok, p_text, warn
+from flywheel_spark.analysis.checks.check import Facts, Finding, ok, p_text, warn
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.columns import DIRECT_RECEIVED, EARLY, VIEWS, valued_metrics
 from flywheel_spark.stats.delta import Estimate, contrast, points_of
 from flywheel_spark.stats.estimators import BY_NAME
 from flywheel_spark.stats.moments import means_of
+from flywheel_spark.stats.selection import SURPRISING
 from flywheel_spark.stats.worlds import arms_of, eligible_users
 
 _MANY_EARLY = 0.1
@@ -128,6 +129,7 @@ def _on_receiving(facts: Facts) -> str:
         causes = [f"Ids change in this log, from a view to its reshare. {logins}", causes[0]]
     echo = "Otherwise contacts may be led to share other things, and send some of those back, which"
     causes.append(f"{echo} the spillover rows allow for." if spillover else f"{echo} spillover = true measures.")
+    causes.append("Check too that arms were drawn user by user.")
     return " ".join(causes)
 
 

@@ -9,13 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from flywheel_spark import limits
-from flywheel_spark.analysis.checks.check import SURPRISING, Facts, fail, ok, p_text, warn
+from flywheel_spark.analysis.checks.check import Facts, fail, ok, p_text, warn
 from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.stats.enrolment import Drift, changes, drift, fit_of, round_split
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.phases import by_phase
+from flywheel_spark.stats.selection import SURPRISING
 from flywheel_spark.window import day_date
 
 _ONE_STAGE = "Analyse one stage of the ramp-up: select its users by assigned_at, with where under [assignments]."
@@ -45,9 +46,7 @@ class _NewUsers:
 def sample_ratio(facts: Facts) -> Check:
     found = _sizes_fit(facts)
     experiment = facts.task.experiment
-    planned = set(map(label_key, experiment.split or ()))
-    for phase in experiment.phases:
-        planned.update(map(label_key, phase.split))
+    planned = experiment.planned_arms
     holdouts = [arm for arm in facts.design.treatments if looks_like_holdout(arm) and arm not in planned]
     if not holdouts:
         return found

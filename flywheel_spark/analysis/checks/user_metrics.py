@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 
-from flywheel_spark.analysis.checks.check import Facts, Finding, days_text, ok, warn
+from flywheel_spark.analysis.checks.check import MANY_INVALID, Facts, Finding, days_text, ok, warn
 from flywheel_spark.analysis.user_metrics import CountedTable
 from flywheel_spark.documents.results import Check
 from flywheel_spark.stats.columns import own_column
 from flywheel_spark.stats.unusual_days import NEARLY_EMPTY
 
-_MANY_INVALID = 0.001
 _ROWS_EVERY_DAY = 10
 """With fewer on a usual day, a day may have none by chance."""
 
@@ -60,7 +59,7 @@ def _nobody(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
 
 def _invalid_rows(counted: CountedTable) -> Iterator[Finding]:
     invalid = counted.counts.invalid
-    if invalid.by_column.total() > _MANY_INVALID * invalid.rows:
+    if invalid.by_column.total() > MANY_INVALID * invalid.rows:
         ((column, _),) = invalid.by_column.most_common(1)
         yield (
             f"{invalid.by_column.total():,} of {invalid.rows:,} rows of the {counted.table.role} table cannot be read, "

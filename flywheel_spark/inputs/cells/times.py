@@ -82,7 +82,7 @@ class TimeColumn:
         if cell.kind == "timestamp":
             return f"unix_micros({cell.sql})", cell.sql
         if cell.kind in ("date", "timestamp_ntz", "wall"):
-            return _converted(reader.steps, instant_of, _typed_wall(cell), self.zone), cell.sql
+            return _converted(reader.steps, instant_of, typed_wall(cell), self.zone), cell.sql
         if _is_spelt(cell):
             return self._spelt(reader, cell)
         if cell.kind == "null" or not self.needed:
@@ -216,7 +216,8 @@ def _offset(text: str) -> str:
     return case((f"{hhmm} <= 1800", f"({hhmm} DIV 100 * 60 + {hhmm} % 100) * {sign}"))
 
 
-def _typed_wall(cell: Cell) -> str:
+def typed_wall(cell: Cell) -> str:
+    """A date or a time without a zone, in microseconds since 1970."""
     if cell.kind == "wall":
         return cell.sql
     midnight = f"CAST(unix_date(CAST({cell.sql} AS DATE)) AS BIGINT) * {DAY}L"

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import types as T
 
 from flywheel_spark.config import loose_key, name_key
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import EngineLimit, InputError, quoted
 from flywheel_spark.inputs.formats.files import File, peek, reader_options
 from flywheel_spark.inputs.formats.request import ReadRequest, folder_cells
@@ -45,9 +46,13 @@ class _Column(NamedTuple):
     stored: T.DataType | None
     """The type to ask the engine for; None for a column that is not read."""
     fields: tuple["_Column", ...] = ()
+    written: str = ""
+    """The exact type in a Parquet file, such as large_string."""
 
 
 Schema = tuple[_Column, ...]
+Scans = dict[Schema, list[File]]
+"""The files of one part, in groups that the engine can read together."""
 
 
 def read_columnar(request: ReadRequest, files: Sequence[File], form: str) -> list[Part]:
@@ -58,22 +63,23 @@ def read_columnar(request: ReadRequest, files: Sequence[File], form: str) -> lis
         if schema is not None:
             alike[schema, file.folder].append(file)
 
-    groups: dict[tuple[Schema, tuple[str, ...]], list[File]] = defaultdict(list)
+    groups: dict[tuple[Schema, tuple[str, ...]], Scans] = defaultdict(lambda: defaultdict(list))
     headers: dict[tuple[Schema, tuple[str, ...]], list[str]] = {}
     for (schema, _), some in alike.items():
         header = [column.name for column in schema]
-        wanted = [column for column in schema if request.wants(column.name)]
+        wanted = [column._replace(written="") for column in schema if request.wants(column.name)]
         wanted.sort(key=lambda column: column.name)
         layout = tuple(wanted), request.folder_keys(some[0], header)
-        groups[layout] += some
+        groups[layout][schema if request.engine.merges_schemas else ()] += some
         headers.setdefault(layout, header)
     return [_part(request, groups[layout], form, *layout, header) for layout, header in headers.items()]
 
 
 def _part(
-    request: ReadRequest, files: list[File], form: str, schema: Schema, keys: Sequence[str], header: list[str]
+    request: ReadRequest, scans: Scans, form: str, schema: Schema, keys: Sequence[str], header: list[str]
 ) -> Part:
-    positions(header, request.expected, files[0].path)
+    place = next(iter(scans.values()))[0].path
+    positions(header, request.expected, place)
     cells, fields = folder_cells(keys), list[T.StructField]()
     for column in schema:
         sql = "NULL" if column.stored is None else f"_{len(fields)}"
@@ -86,8 +92,9 @@ def _part(
                 "whatever `timezone` is. Check that they were written in that zone."
             )
     fields = fields or [T.StructField("_none", T.LongType())]
-    frame = request.load(files, form, fields, _AS_WRITTEN | request.source.options, keys)
-    return Part(frame, cells, [*header, *keys], files[0].path)
+    options = _AS_WRITTEN | request.source.options
+    frame = stacked(request.load(files, form, fields, options, keys) for files in scans.values())
+    return Part(frame, cells, [*header, *keys], place)
 
 
 def _cell(sql: str, column: _Column) -> Cell:
@@ -151,7 +158,7 @@ def _footer(source: str | io.BytesIO, place: str, nanos: bool) -> Schema | None:
 @lru_cache(maxsize=256)
 def _columns(fields: tuple[tuple[str, pa.DataType], ...], nanos: bool, legacy: frozenset[str]) -> Schema:
     """A table's thousands of files have few schemas."""
-    return tuple(_from_arrow(name, kind, nanos, legacy) for name, kind in fields)
+    return tuple(_from_arrow(name, kind, nanos, legacy)._replace(written=str(kind)) for name, kind in fields)
 
 
 def _orc(file: File) -> Schema | None:

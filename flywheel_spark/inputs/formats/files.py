@@ -18,6 +18,8 @@ from flywheel_spark.engine.engines import engine_of, sees_local_files
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.formats import paths
+from flywheel_spark.interrupts import tolerating_failure
+from flywheel_spark.storage import Folder, needing_room
 
 HEAD_BYTES = 2**16
 RUN_AGAIN = "Run again when nothing is writing, compacting or renaming its files."
@@ -68,8 +70,13 @@ class File:
 
     def uri(self, spark: SparkSession) -> str:
         """The name under which the engine reads this file and no other."""
+        location = self.location(spark)
+        return paths.escaped(location) if engine_of(spark).hadoop_paths else location
+
+    def location(self, spark: SparkSession) -> str:
+        """Its name where the engine expects no glob, as in writing."""
         if engine_of(spark).hadoop_paths:
-            return paths.escaped(paths.file_uri(self.path) if self.local else self.path)
+            return paths.file_uri(self.path) if self.local else self.path
         origin, path = paths.split_origin(self.path)
         return Path(self.path).as_uri() if self.local else origin + quote(path, safe="/=")
 
@@ -80,6 +87,10 @@ class File:
                 return bytes(stream.read(size))
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"Cannot read {self.path}: {error}. Check that it is whole and may be read.") from None
+
+    def download(self, spark: SparkSession) -> bytes:
+        """All of a small file, as the engine reads it."""
+        return bytes(spark.read.format("binaryFile").load(self.uri(spark)).select("content").collect()[0][0])
 
     def head(self, spark: SparkSession) -> tuple[bytes, bool]:
         """The first bytes, and whether they are the whole file."""
@@ -142,15 +153,29 @@ def load_files(spark: SparkSession, reader: DataFrameReader, files: Sequence[Fil
     return stacked(scans)
 
 
+def write_parquet(frame: DataFrame, folder: Folder) -> None:
+    """Into this new folder and no other."""
+    location = File(str(folder), 0, folder.local).location(frame.sparkSession)
+    with needing_room(folder):
+        frame.write.parquet(f"{location}/")
+
+
 def start_of(spark: SparkSession, path: str) -> Start:
     if not _local_roots(spark, path):
         return Start(*paths.split_glob(path), local=False)
+    return _local_start(path)
+
+
+def _local_start(path: str) -> Start:
+    """A name that exists as it is written is neither a glob nor percent-encoded, and only a URI can be the latter."""
     name = str(paths.local_name(path))
-    for exact in (name, unquote(name)):
-        if os.path.exists(exact):
-            return Start(paths.slashed(os.path.abspath(exact)), "", local=True)
-    folder = next(parent for parent in Path(name).parents if os.path.exists(parent))
-    return Start(folder.as_posix(), Path(name).relative_to(folder).as_posix(), local=True)
+    spellings = [name, unquote(name)] if path.startswith("file:") else [name]
+    starts = []
+    for spelling in map(Path, spellings):
+        folder = next(one for one in (spelling, *spelling.parents) if os.path.exists(one))
+        pattern = "/".join(spelling.relative_to(folder).parts)
+        starts.append(Start(paths.slashed(os.path.abspath(folder)), pattern, local=True))
+    return min(starts, key=lambda start: len(Path(start.pattern).parts))
 
 
 def listing(spark: SparkSession, path: str) -> list[File]:
@@ -159,26 +184,24 @@ def listing(spark: SparkSession, path: str) -> list[File]:
     if roots:
         found = {file.path: file for root in roots for file in _walk(root)}
         return [found[name] for name in sorted(found)]
-    if not engine_of(spark).hadoop_paths:
-        return _listed_by_prefix(spark, path)
-    try:
-        return _listed(spark, paths.escaped(path))
-    except Exception:
-        if paths.escaped(path) == path:
-            raise
-        return _listed(spark, path)
+    listed = _listed if engine_of(spark).hadoop_paths else _listed_by_prefix
+    exact = File(path, 0, local=False).uri(spark)
+    if exact != path:  # a name that exists as it is written is not a glob
+        with tolerating_failure():
+            if files := listed(spark, exact):
+                return files
+    return listed(spark, path)
 
 
 def exists(spark: SparkSession, folder: str, pattern: str, local: bool) -> bool:
     """Whether the folder holds something of this name. What may not be listed is taken to be absent."""
     if local:
         return bool(glob.glob(pattern, root_dir=folder))
-    try:
+    with tolerating_failure():
         found = spark.read.format("binaryFile").load(f"{File(folder, 0, local).uri(spark)}/{pattern}")
         # Hadoop refuses a path that names nothing, where an object store lists no files.
         return bool(found.columns if engine_of(spark).hadoop_paths else found.select("path").limit(1).collect())
-    except Exception:
-        return False
+    return False
 
 
 def _listed(spark: SparkSession, path: str) -> list[File]:
@@ -202,16 +225,15 @@ def _listed_by_prefix(spark: SparkSession, path: str) -> list[File]:
 
 
 def _local_roots(spark: SparkSession, path: str) -> list[str]:
-    """What the path names on this machine. A name that exists as it is written is not a glob."""
-    name = paths.local_name(path)
-    if name is None or not sees_local_files(spark):
+    """What the path names on this machine."""
+    if paths.local_name(path) is None or not sees_local_files(spark):
         return []
-    for exact in (name, unquote(name)):
-        if os.path.exists(exact):
-            return [os.path.abspath(exact)]
-    folder = next(parent for parent in Path(name).parents if os.path.exists(parent))
-    patterns = _alternatives(str(Path(name).relative_to(folder)))
-    found = (str(folder / match) for pattern in patterns for match in glob.glob(pattern, root_dir=folder))
+    start = _local_start(path)
+    if not start.pattern:
+        return [start.folder]
+    found = []
+    for pattern in _alternatives(start.pattern):
+        found += [os.path.join(start.folder, match) for match in glob.glob(pattern, root_dir=start.folder)]
     return sorted(match for match in found if not _hidden(os.path.basename(match)))
 
 

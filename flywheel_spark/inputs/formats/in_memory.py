@@ -4,8 +4,10 @@ import decimal
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
@@ -45,9 +47,22 @@ def read_arrow(request: ReadRequest, given: Any) -> list[Part]:
     """An Arrow table or a Polars frame. Columns keep their Arrow types, so that no id with nulls becomes a float."""
     import pandas as pd
 
-    table = pa.table(given.to_arrow() if hasattr(given, "to_arrow") else given)
+    if hasattr(given, "get_columns"):
+        table = pa.table([_from_polars(request, series) for series in given.get_columns()], given.columns)
+    else:
+        table = pa.table(given.to_arrow() if hasattr(given, "to_arrow") else given)
     columns = [_plain(column) for column in table.columns]
     return read_pandas(request, pa.table(columns, table.column_names).to_pandas(types_mapper=pd.ArrowDtype))
+
+
+def _from_polars(request: ReadRequest, series: Any) -> pa.Array:
+    """Arrow has no integers of 128 bits, and would get the addresses of Python objects. Those go as text."""
+    if not request.wants(series.name):  # all that matters is whether it makes a row more than a blank one
+        return pa.array(np.ones(len(series), bool), mask=series.is_null().to_numpy())
+    if str(series.dtype) != "Object":
+        with suppress(pa.ArrowException):
+            return series.to_arrow()
+    return pa.array([None if value is None else _text(value) for value in series.to_list()], pa.string())
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -92,13 +107,20 @@ def _typed(series: Any) -> tuple[pa.Array, str] | None:
     return (column, "boolean" if pa.types.is_boolean(arrow) else str(arrow)) if plain else None
 
 
+def _has_keys(value: Any) -> bool:
+    """Whether it is a struct or a map. Arrow gives a map as a list of pairs."""
+    if isinstance(value, list) and value:
+        return all(isinstance(pair, tuple) and len(pair) == 2 for pair in value)
+    return isinstance(value, dict)
+
+
 def _without_nans(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _without_nans(inner) for key, inner in value.items()}
+    if _has_keys(value):
+        return {str(key): _without_nans(inner) for key, inner in dict(value).items()}
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, dict):  # a struct's fields are then found as those of JSON are
+    if _has_keys(value):  # they are then found as those of JSON are
         return json.dumps(_without_nans(value), default=_text)
     return format(value, "f") if isinstance(value, decimal.Decimal) else str(value)

@@ -16,7 +16,6 @@ from pyspark.sql import SparkSession
 from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.formats.files import File, listing
-from flywheel_spark.inputs.formats.paths import escaped
 from flywheel_spark.inputs.formats.table_logs import SINK
 
 _BATCH = re.compile(r"(\d+)(\.compact)?")
@@ -92,6 +91,6 @@ def _batches(spark: SparkSession, folder: str, local: bool) -> dict[str, bytes]:
     def read(path: str) -> bytes:
         if local:
             return Path(path).read_bytes()
-        return bytes(spark.read.format("binaryFile").load(escaped(path)).select("content").collect()[0][0])
+        return File(path, 0, local).download(spark)
 
     return {batches[number]: read(f"{folder}/{batches[number]}") for number in numbers}

@@ -20,6 +20,7 @@ from flywheel_spark.inputs.formats.dialect import encoding_of
 from flywheel_spark.inputs.formats.files import UNLISTED, File, Listing, listing, one_per_folder
 from flywheel_spark.inputs.formats.in_memory import read_arrow, read_pandas
 from flywheel_spark.inputs.formats.json_lines import read_json
+from flywheel_spark.inputs.formats.lakes import load_table
 from flywheel_spark.inputs.formats.request import ReadRequest, is_folder_cell, partition_options
 from flywheel_spark.inputs.formats.sink_log import committed
 from flywheel_spark.inputs.formats.table_logs import SINK, TableLogs
@@ -127,8 +128,7 @@ def _path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[lis
     if form in (*LISTED_FORMATS, "delta"):
         form = logs.lake_format() or form
     if form not in LISTED_FORMATS:
-        frame = request.spark.read.format(form).options(**request.source.options).load(path)
-        return [whole_part(request, frame, path)], UNLISTED, False
+        return [whole_part(request, load_table(request, str(form), path), path)], UNLISTED, False
     files = listing(request.spark, path)
     chosen = _pruned(request, files, pruning)
     pruned = len(chosen) < len(files)

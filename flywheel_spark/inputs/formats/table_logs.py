@@ -8,6 +8,7 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.formats.files import File, exists, peek, start_of
+from flywheel_spark.inputs.formats.iceberg import is_metadata
 from flywheel_spark.inputs.formats.paths import folders_above, split_origin
 
 SINK = "_spark_metadata"
@@ -37,7 +38,7 @@ class TableLogs:
 
         Nothing is listed, since such a table's folder is large, and some platforms forbid listing it.
         """
-        if self._start.endswith(".metadata.json"):
+        if is_metadata(self._start):
             return "iceberg"
         folders = [self._start]
         for folder in folders_above(self._start):

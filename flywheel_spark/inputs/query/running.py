@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,7 @@ def open_source(request: ReadRequest, config: Config, given: Any = None, pruning
 
     statement = statement_of(request.source.query, request.role)
     _note_zone(request, statement, config.timezone)
-    frames = {}
+    frames, selects_text = {}, False
     files: dict[str, Sequence[File]] = {}
     for name, source in config.tables_of(request.source).items():
         role = f"tables.{name}"
@@ -43,9 +44,11 @@ def open_source(request: ReadRequest, config: Config, given: Any = None, pruning
         spelt = next((word for word in statement.names if word.lower() == name.lower()), name)  # Sail minds the case
         frames[spelt] = as_frame(named, condition, statement.names)
         files.update(named.files.files)
+        selects_text |= any(part.is_untyped for part in named.parts)
 
     with blamed(partial(_failed, request.role, config)):
-        parts = [whole_part(request, _selected(request, statement, frames), "the query")]
+        result = whole_part(request, _selected(request, statement, frames), "the query")
+        parts = [replace(result, selects_text=selects_text)]
         listing = Listing(files, complete=False)
         table = SourceTable(request.role, request.source, parts, request.notes, request.remarks, request.scan, listing)
         if request.scan:

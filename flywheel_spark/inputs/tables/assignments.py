@@ -102,7 +102,7 @@ class AssignmentTable:
         if "experiment_id" not in self.columns:
             return None
         with explained(self._table.parts[0].place):
-            return self._sample.of(lambda: stacked(map(self._with_experiment, self._kept())).dropna())
+            return self._sample.of(lambda: stacked(map(self._with_experiment, self._kept())))
 
     def of(self, experiment: Experiment, others: Sequence[str] = ()) -> DataFrame:
         """One row per assignment row of this experiment.

@@ -101,7 +101,8 @@ def read_events(
         return _blank(spark, config)
     with explained(source.place or "the events"):
         columns, origin = _checked(table, config, dated)
-        if not is_weighted(table, source, columns, used):
+        values = [metric.source.column for metric in metrics if metric.source.column]
+        if not is_weighted(table, source, columns, values):
             columns -= {"weight"}
         table = pruned(table, pruning, config.timezone)
         condition.check(table, whole=pruning is None)

@@ -28,7 +28,10 @@ class ExperimentSample:
 
 
 def _draw(rows: DataFrame) -> pa.Table | None:
-    count, first, last = rows.agg(F.count("*"), F.min("experiment"), F.max("experiment")).collect()[0]
-    if first == last:
+    """Users and arms cost most to parse, so the first pass leaves them alone, and nulls are dropped last."""
+    experiments = rows.where(F.col("experiment").isNotNull()).select(F.xxhash64("experiment").alias("hash"))
+    count, least, greatest = experiments.agg(F.count("*"), F.min("hash"), F.max("hash")).collect()[0]
+    if least == greatest:
         return None
-    return to_arrow(rows.where(f"pmod(user, {count // _ROWS + 1}) = 0").distinct().limit(2 * _ROWS))
+    sampled = rows.where(f"pmod(user, {count // _ROWS + 1}) = 0")
+    return to_arrow(sampled.distinct().limit(2 * _ROWS)).drop_null()

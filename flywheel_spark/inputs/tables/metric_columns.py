@@ -31,7 +31,7 @@ class MetricColumn:
     @property
     def needs(self) -> list[str]:
         """The user's columns that it is made from."""
-        return [self.source.column, *self.condition.columns] if self.source.column else self.condition.columns
+        return [self.source.column, *self.condition.columns] if self.source.column else list(self.condition.columns)
 
     def check(self, table: SourceTable) -> None:
         if column := self.source.column:

@@ -1,7 +1,7 @@
 """The `weight` of the log's rows: how many views each stands for."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from flywheel_spark.config import EventsSource, name_key
 from flywheel_spark.errors import InputError, quoted
@@ -15,12 +15,14 @@ _NAMES_A_WEIGHT = re.compile(
 )
 
 
-def is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str], used: Iterable[str]) -> bool:
-    """Whether rows have weights. `used` are the columns of metrics and conditions, which are none unless mapped."""
-    used = list(used)
+def is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str], values: Sequence[str]) -> bool:
+    """Whether rows have weights. `values` are the metrics' own columns, which are none unless they are mapped so.
+
+    A condition that names a column does not change what that column means.
+    """
 
     def is_free(column: str) -> bool:
-        return name_key(column) not in map(name_key, [*used, *source.columns.values()])
+        return name_key(column) not in map(name_key, [*values, *source.columns.values()])
 
     if "weight" in present and ("weight" in source.columns or is_free("weight")):
         _require_sound(table, source, present)

@@ -1,6 +1,8 @@
 """The rows that a `where` condition keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from pyspark.sql import DataFrame
 
@@ -12,39 +14,50 @@ from flywheel_spark.inputs.failures import EmptyTable, blamed, explained
 from flywheel_spark.inputs.part import SAMPLE_ROWS, Part
 from flywheel_spark.inputs.source_table import SourceTable
 from flywheel_spark.inputs.sql import NO_TEXT, case, lit
-from flywheel_spark.inputs.where.operands import OperandReader
-from flywheel_spark.inputs.where.tokens import Token, is_word, refusal, tokens_of
-from flywheel_spark.inputs.where.usage import Context
+from flywheel_spark.inputs.where.words import Unfit
+
+if TYPE_CHECKING:
+    from flywheel_spark.inputs.where.parsing import Node
+
+_MANY_TERMS = 100
 
 
 @dataclass(frozen=True)
 class Condition:
-    """Without a text, it keeps every row."""
+    """Without a text, it keeps every row, and sqlglot is not loaded."""
 
     role: str
     text: str
-    tokens: list[Token]
     zone: str
+    tree: "Node | None" = None
+    columns: Sequence[str] = ()
 
     @classmethod
     def of(cls, role: str, source: Source, zone: str) -> "Condition":
-        return cls(role, source.where or "", tokens_of(source.where, role) if source.where else [], zone)
+        if not source.where:
+            return cls(role, "", zone)
+        from flywheel_spark.inputs.where.parsing import columns_of, parsed
 
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(token.value for token in self.tokens if token.kind == "column"))
+        try:
+            tree = parsed(source.where)
+        except Unfit as error:
+            raise _refusal(role, source.where, str(error)) from None
+        return cls(role, source.where, zone, tree, columns_of(tree))
 
     def applied(self, table: SourceTable, part: Part) -> Part:
         """A broken line stays, to be counted as invalid: what it says in any column is not known."""
-        if not self.tokens:
+        if not self.text:
             return part
         reader = CellReader(table, part)
-        kept = " OR ".join([self._sql(reader)[0], *(rule.condition for rule in part.invalid_if)])
+        condition, _ = self._sql(reader)
+        if not _suits_a_filter(condition):
+            condition = reader.steps.let(condition)
+        kept = " OR ".join([condition, *(rule.condition for rule in part.invalid_if)])
         return replace(part, frame=reader.steps.where(kept))
 
     def holds(self, reader: CellReader) -> str:
         """SQL that is true or false for each row. What cannot be read in its columns makes no row invalid."""
-        if not self.tokens:
+        if not self.text:
             return "TRUE"
         rules = list(reader.invalid_if)
         condition, _ = self._sql(reader)
@@ -57,7 +70,7 @@ class Condition:
         A row that makes it fail or null may lie anywhere, so a sample would not do. `whole` says that the table is
         not just some days of the log, and so must keep a row.
         """
-        if not self.tokens:
+        if not self.text:
             return
         for column in self.columns:
             remedy = (
@@ -94,7 +107,7 @@ class Condition:
         outcome = reader.steps.let(condition)
         blank = case(*((f"{sql} IS NULL", lit(name)) for sql, name in operands.items()), otherwise=NO_TEXT)
         if (kind := reader.steps.select({"outcome": outcome}).dtypes[0][1]) != "boolean":
-            raise refusal(self.role, self.text, f"gives values of the type {kind}, and not true or false")
+            raise _refusal(self.role, self.text, f"gives values of the type {kind}, and not true or false")
         if part.invalid_if:
             outcome = f"coalesce({outcome}, {case(*((rule.condition, 'TRUE') for rule in part.invalid_if))})"
         own = [rule for rule in reader.invalid_if if rule.fatal and rule not in part.invalid_if]
@@ -103,30 +116,25 @@ class Condition:
 
     def _sql(self, reader: CellReader) -> tuple[str, dict[str, str]]:
         """The condition, and the user's name for each of its columns."""
-        names = {}
-        context, operands = Context(self.tokens), OperandReader(reader, self.zone)
-        words = [_zoneless(self.tokens, at) for at in range(len(self.tokens))]
-        for at, token in enumerate(self.tokens):
-            if token.kind == "column":
-                usage = context.usage(at)
-                try:
-                    column, literals = operands.read(token.value, usage, [self.tokens[one] for one in usage.literals])
-                except InputError:
-                    raise
-                except ValueError as error:
-                    raise refusal(self.role, self.text, printable(str(error))) from None
-                words[at] = column if column.isidentifier() else reader.steps.let(column)
-                names[words[at]] = token.value
-                for place, literal in zip(usage.literals, literals, strict=True):
-                    words[place] = literal
-        return " ".join(words), names
+        from flywheel_spark.inputs.where.rewriting import rewritten
+
+        assert self.tree is not None
+        try:
+            return rewritten(self.tree, reader, self.zone)
+        except Unfit as error:
+            raise _refusal(self.role, self.text, printable(str(error))) from None
 
     def _inapplicable(self, cause: str) -> InputError:
-        return refusal(self.role, self.text, f"cannot be applied: {cause}")
+        return _refusal(self.role, self.text, f"cannot be applied: {cause}")
 
 
-def _zoneless(tokens: list[Token], at: int) -> str:
-    """Times are handed to the condition as the clock shows them, and must not pass through the session's zone."""
-    if not is_word(tokens[at], "TIMESTAMP", "TO_TIMESTAMP"):
-        return tokens[at].sql
-    return "TIMESTAMP_NTZ" if is_word(tokens[at - 1], "AS", "::") else "to_timestamp_ntz"
+def _suits_a_filter(condition: str) -> bool:
+    """Otherwise it is worked out as a column, and no engine passes it down to the files.
+
+    In a filter Sail cannot find the columns of a lambda, and Spark joins all terms again into one deep chain.
+    """
+    return "->" not in condition and condition.count(" AND ") + condition.count(" OR ") < _MANY_TERMS
+
+
+def _refusal(role: str, condition: str, cause: str) -> InputError:
+    return InputError(f"The condition {quoted([condition])} {cause}. Correct where under [{role}].")

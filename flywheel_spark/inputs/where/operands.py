@@ -1,27 +1,27 @@
-"""A condition's columns and literals as SQL whose types agree, so that no session setting has a say in its value."""
+"""A condition's columns, and the constants that they are compared with, as SQL that means the same in any session."""
 
-import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from flywheel_spark.inputs.cells import time_formats
 from flywheel_spark.inputs.cells.numbers import number
-from flywheel_spark.inputs.cells.reader import LABEL_NULLS, CellReader
+from flywheel_spark.inputs.cells.reader import LABEL_NULLS, SPACES, CellReader
 from flywheel_spark.inputs.cells.times import TimeColumn, as_timestamp
 from flywheel_spark.inputs.cells.zones import micros_of
+from flywheel_spark.inputs.formats.request import is_folder_cell
 from flywheel_spark.inputs.part import Cell
 from flywheel_spark.inputs.sql import among, case, lit, matches, replaced
-from flywheel_spark.inputs.where.tokens import Token
-from flywheel_spark.inputs.where.usage import Usage
+from flywheel_spark.inputs.where.clock import instant_on_clock, require_real
+from flywheel_spark.inputs.where.constants import Constant, time_of
+from flywheel_spark.inputs.where.kinds import INEXACT, NUMBERS, TIMES, cell_kind
+from flywheel_spark.inputs.where.words import Unfit
 
 _IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id", "user_id")
-_TIMES = ("date", "timestamp", "timestamp_ntz", "wall")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), "TRUE") | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), "FALSE"
 )
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?"
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
 _NO_TIME, _NO_NUMBER = f"{-(2**62)}L", "-1.7976931348623157E308D"
 """What a text is taken for when it is no time or number, so that it differs from every literal."""
 
@@ -34,83 +34,138 @@ class OperandReader:
     reader: CellReader
     zone: str
 
-    def read(self, column: str, usage: Usage, literals: Sequence[Token]) -> Operands:
-        cell = self.reader.table.cell(self.reader.part, column)
-        if not literals:
-            return self._alone(column, cell, usage.kind), ()
-        typed = self._as_times(column, cell, usage, literals) or self._as_truths(cell, literals)
-        return typed or self._as_numbers(column, cell, usage, literals) or self._as_texts(cell, usage, literals)
+    def cell(self, column: str) -> Cell:
+        return self.reader.table.cell(self.reader.part, column)
 
-    def _alone(self, column: str, cell: Cell, usage: str) -> str:
-        if usage == "truth":
+    def read(self, column: str, kind: str) -> str:
+        """The column as a value of its group's kind."""
+        cell = self.cell(column)
+        own = cell_kind(cell)
+        if kind == "truth":
             return self._truth(cell)
-        if cell.kind == "date":
+        if kind == "instant":
+            return self._instant(column)
+        if own == "date":
             return cell.sql
-        is_own_time = self._is_time(column) and usage in ("order", "equality") and cell.kind == "string"
-        if (
-            cell.kind in _TIMES
-            or usage == "time"
-            or is_own_time
-            or (usage == "order" and self._shows(cell, time_formats.ISO.regex))
-        ):
+        if kind in ("time", "day"):
             return as_timestamp(self.reader, self._instant(column), self.zone)
-        if not _is_text(cell):
-            return cell.sql
-        if usage == "number" or (usage == "order" and self._shows(cell, _NUMBER)):
+        if own == "array<timestamp>":
+            return f"transform({cell.sql}, _item -> {instant_on_clock('_item', self.zone)})"
+        if own != "text":
+            return f"CAST({cell.sql} AS DOUBLE)" if kind == "double" else cell.sql
+        if kind == "whole":
+            return self._whole(cell)
+        if kind in ("number", "double"):
             return number(self.reader, cell, strict=False)
-        return self._id(cell) if self._is_id(column) else self.reader.text(cell, LABEL_NULLS)
+        return self._id(cell) if self.is_id(column) else self.reader.text(cell, self._nulls(column))
 
-    def _as_times(self, column: str, cell: Cell, usage: Usage, literals: Sequence[Token]) -> Operands | None:
-        times = [time_of(one.value) for one in literals if one.kind in ("text", "time")]
-        if len(times) < len(literals) or None in times:
-            if cell.kind in _TIMES:
-                raise ValueError(
-                    f"compares the time {column} with {literals[0].sql}; write one like '2026-11-01 08:00'"
-                )
+    def compared(self, column: str, usage: str, constants: Sequence[Constant], *, has_default: bool) -> Operands:
+        """`has_default` says that one of the constants stands in for the column's nulls."""
+        return (
+            self._as_times(column, usage, constants)
+            or self._as_truths(column, constants)
+            or self._as_numbers(column, usage, constants)
+            or self._as_texts(column, constants, has_default)
+        )
+
+    def is_untyped(self, column: str) -> bool:
+        """Whether it is a text only because its source spells out numbers, truths and nulls too."""
+        cell = self.cell(column)
+        is_in_json = "from_json(" in cell.sql
+        return self.reader.part.is_untyped or is_folder_cell(cell) or is_in_json
+
+    def is_id(self, column: str) -> bool:
+        return any(self.reader.table.same(column, self.reader.table.theirs(ours)) for ours in _IDS)
+
+    def is_own_time(self, column: str) -> bool:
+        table = self.reader.table
+        return any(table.same(column, table.theirs(ours)) for ours in ("event_time", "assigned_at"))
+
+    def shows_numbers(self, column: str) -> bool:
+        return self._shows(column, lambda value: bool(re.fullmatch(_NUMBER, value)))
+
+    def shows_times(self, column: str) -> bool:
+        """Versions look like dates with dots, so a few such values do not make a column one of times."""
+        are_all_times = not self._shows(column, lambda value: _is_dotted(value) and time_of(value) is None, share=0)
+        return are_all_times and self._shows(column, lambda value: time_of(value) is not None)
+
+    def _as_times(self, column: str, usage: str, constants: Sequence[Constant]) -> Operands | None:
+        cell = self.cell(column)
+        is_typed = cell_kind(cell) in TIMES or any(one.kind in TIMES for one in constants)
+        times = [time_of(one.value) for one in constants]
+        if None in times:
+            self._require_no_time(column, constants[times.index(None)])
+            return None
+        is_version = any(_is_dotted(one.value) for one in constants) and cell.kind == "string"
+        if is_version and not (is_typed or self.is_own_time(column) or self.shows_times(column)):
             return None
         instant = self._instant(column)
-        if usage.kind == "equality" and cell.kind == "string":
-            instant = case((f"{self.reader.text(cell)} IS NOT NULL", f"coalesce({instant}, {_NO_TIME})"))
+        if usage == "equality" and cell.kind == "string":
+            given = self.reader.text(cell) if self.is_untyped(column) else cell.sql
+            instant = case((f"{given} IS NOT NULL", f"coalesce({instant}, {_NO_TIME})"))
         return instant, [f"{micros_of(time, self.zone)}L" for time in times if time]
 
-    def _as_truths(self, cell: Cell, literals: Sequence[Token]) -> Operands | None:
-        if cell.kind != "boolean" and any(one.value.lower() not in ("true", "false") for one in literals):
-            return None
-        if any(one.value.lower() not in _TRUTHS for one in literals):
-            raise ValueError(f"compares {cell.name}, which is true or false, with another value")
-        return self._truth(cell), [_TRUTHS[one.value.lower()] for one in literals]
+    def _require_no_time(self, column: str, constant: Constant) -> None:
+        """Of a column that is compared with a constant in which there is none."""
+        is_time = cell_kind(self.cell(column)) in TIMES
+        looks_like_date = bool(re.match(r"\d{4}[-/]", constant.value))
+        if is_time or self.is_own_time(column) or (looks_like_date and self.shows_times(column)):
+            require_real(constant)
+        if is_time:
+            raise Unfit(f"compares the time {column} with {constant.sql}; write one like '2026-11-01 08:00'")
 
-    def _as_numbers(self, column: str, cell: Cell, usage: Usage, literals: Sequence[Token]) -> Operands | None:
-        if not all(re.fullmatch(_NUMBER, one.value) for one in literals):
-            if _is_number(cell) and usage.kind == "order":
-                raise ValueError(f"compares the number {column} with a text")
+    def _as_truths(self, column: str, constants: Sequence[Constant]) -> Operands | None:
+        cell, words = self.cell(column), [one.value.lower() for one in constants]
+        if cell.kind != "boolean" and any(word not in ("true", "false") for word in words):
             return None
-        if _is_number(cell):
-            return cell.sql, [one.value for one in literals]
-        if not _is_text(cell) or all(one.kind == "text" for one in literals):
+        if cell.kind == "string" and all(one.kind == "text" for one in constants) and not self.is_untyped(column):
             return None
-        values = [Decimal(one.value) for one in literals]
+        if any(word not in _TRUTHS for word in words):
+            raise Unfit(f"compares {cell.name}, which is true or false, with another value")
+        return self._truth(cell), [_TRUTHS[word] for word in words]
+
+    def _as_numbers(self, column: str, usage: str, constants: Sequence[Constant]) -> Operands | None:
+        cell = self.cell(column)
+        kind = cell_kind(cell)
+        if not all(re.fullmatch(_NUMBER, one.value) for one in constants):
+            is_number = kind in NUMBERS or any(one.kind == "number" for one in constants)
+            if is_number and usage == "order":
+                raise Unfit(f"compares the number {column} with a text")
+            return None
+        if kind in INEXACT:
+            return f"CAST({cell.sql} AS DOUBLE)", [_double(one) for one in constants]
+        if kind == "number":
+            return cell.sql, [one.value for one in constants]
+        if kind != "text" or all(one.kind == "text" for one in constants):
+            return None
+        values = [Decimal(one.value) for one in constants]
         whole = all(value == int(value) for value in values)
-        if whole and usage.kind == "equality" and self._is_id(column):
+        if whole and usage == "equality" and self.is_id(column):
             return self._id(cell), [lit(str(int(value))) for value in values]
         if whole and max(map(abs, values)) >= 2**53:  # beyond a double's exact range
-            text = self.reader.text(cell)
-            value = case((matches(text, r"^-?\d+(\.0+)?$"), f"TRY_CAST({text} AS DECIMAL(38, 0))"))
-            return value, [f"CAST('{int(value)}' AS DECIMAL(38, 0))" for value in values]
+            return self._whole(cell), [f"CAST('{int(value)}' AS DECIMAL(38, 0))" for value in values]
         value = number(self.reader, cell, strict=False)
-        if usage.kind == "equality":
-            value = case((f"{self.reader.text(cell, LABEL_NULLS)} IS NOT NULL", f"coalesce({value}, {_NO_NUMBER})"))
+        if usage == "equality":
+            value = case(
+                (f"{self.reader.text(cell, self._nulls(column))} IS NOT NULL", f"coalesce({value}, {_NO_NUMBER})")
+            )
         return value, [f"{value:f}D" for value in values]
 
-    def _as_texts(self, cell: Cell, usage: Usage, literals: Sequence[Token]) -> Operands:
-        """A spelling of null that the condition names is a value."""
-        named = {one.value.lower() for one in literals}
-        text = self.reader.text(cell, set(LABEL_NULLS) - named)
+    def _as_texts(self, column: str, constants: Sequence[Constant], has_default: bool) -> Operands:
+        """A spelling of null that the condition names is a value, and so are the spaces around a text."""
+        cell, named = self.cell(column), {one.value.lower() for one in constants}
+        text = self.reader.text(cell, set(self._nulls(column)) - named)
         if not "".join(named).isascii():
             self.reader.fatal_if_undecoded(cell, text)
-        if "" in named and not usage.default:
+        if padded := [one.value for one in constants if one.value != one.value.strip(SPACES)]:
+            whole = f"CAST({cell.sql} AS STRING)"
+            text = case((among(whole, padded), whole), otherwise=text)
+        if "" in named and not has_default and self.is_untyped(column):
             text = f"coalesce({text}, '')"
-        return text, [lit(one.value) for one in literals]
+        return text, [lit(one.value) for one in constants]
+
+    def _nulls(self, column: str) -> Sequence[str]:
+        return LABEL_NULLS if self.is_untyped(column) else ()
 
     def _truth(self, cell: Cell) -> str:
         if cell.kind == "boolean":
@@ -119,13 +174,17 @@ class OperandReader:
         sides = ((among(word, (one for one in _TRUTHS if _TRUTHS[one] == side)), side) for side in ("TRUE", "FALSE"))
         return case(*sides)
 
+    def _whole(self, cell: Cell) -> str:
+        text = self.reader.text(cell)
+        return case((matches(text, r"^-?\d+(\.0+)?$"), f"TRY_CAST({text} AS DECIMAL(38, 0))"))
+
     def _id(self, cell: Cell) -> str:
         return replaced(self.reader.text(cell), r"^(-?\d+)(\.0+|,00?)$", "$1")
 
     def _instant(self, column: str) -> str:
         """`time_format` is that of the table's own time. Another column is read by it only where it fits."""
         table = self.reader.table
-        own = self._is_time(column) or not table.source.time_format
+        own = self.is_own_time(column) or not table.source.time_format
         instant = TimeColumn(table, column, self.zone, needed=own, scan=table.scan).instant(self.reader)
         if own:
             return instant
@@ -133,40 +192,19 @@ class OperandReader:
         detected = TimeColumn(plain, column, self.zone, needed=False, scan=False)
         return f"coalesce({instant}, {detected.instant(self.reader)})"
 
-    def _shows(self, cell: Cell, pattern: str) -> bool:
-        """Whether most of a text's first values have this form."""
+    def _shows(self, column: str, test: Callable[[str], bool], share: float = 0.5) -> bool:
+        """Whether more than this share of a text's first values pass the test."""
+        cell = self.cell(column)
         sample = self.reader.part.sample(cell) if cell.kind == "string" else []
         values = [value for value in sample if value.lower() not in LABEL_NULLS]
-        return sum(bool(re.fullmatch(pattern, value)) for value in values) > len(values) / 2
-
-    def _is_id(self, column: str) -> bool:
-        return any(self.reader.table.same(column, self.reader.table.theirs(ours)) for ours in _IDS)
-
-    def _is_time(self, column: str) -> bool:
-        table = self.reader.table
-        return any(table.same(column, table.theirs(ours)) for ours in ("event_time", "assigned_at"))
+        return sum(map(test, values)) > share * len(values)
 
 
-def time_of(text: str) -> dt.datetime | None:
-    """The time in a literal that begins like 2026-11-01, with its offset if it has one."""
-    found = re.match(time_formats.ISO.regex, text.strip())
-    if found is None:
-        return None
-    year, month, day, hour, minute, second, half, offset = (field or "" for field in found.groups())
-    hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
-    digits = re.sub(r"\D", "", offset).ljust(4, "0")
-    shift = dt.timedelta(hours=int(digits[:2]), minutes=int(digits[2:])) * (-1 if "-" in offset else 1)
-    try:
-        zone = dt.timezone(shift) if offset else None
-        time = dt.datetime(int(year), int(month), int(day), hours, int(minute or 0), tzinfo=zone)
-    except ValueError:
-        raise ValueError(f"has the time '{text}', which does not exist") from None
-    return time + dt.timedelta(seconds=float(second.replace(",", ".") or 0))
+def _is_dotted(text: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}\.\d+\.\d+", text))
 
 
-def _is_text(cell: Cell) -> bool:
-    return cell.kind in ("string", "null")
-
-
-def _is_number(cell: Cell) -> bool:
-    return cell.kind.startswith(("integer", "double", "float", "decimal"))
+def _double(constant: Constant) -> str:
+    """Spark compares a float with any number as doubles. Sail, left to itself, rounds the float to a decimal."""
+    is_float = constant.kind == "number" and constant.sql.endswith("F")
+    return f"CAST({constant.sql} AS DOUBLE)" if is_float else f"{float(constant.value)!r}D"

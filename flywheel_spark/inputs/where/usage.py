@@ -1,108 +1,105 @@
-"""How a condition uses a column, as far as the tokens around it tell. That decides what a text is read as."""
+"""How a condition uses its values, and which of them must agree in type. That decides what each is read as."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from flywheel_spark.inputs.where.tokens import Token, is_word
+from sqlglot import exp
 
-_EQUALITY = ("=", "==", "<>", "!=", "<=>")
-_ORDER = ("<", "<=", ">", ">=")
-_ARITHMETIC = ("+", "-", "*", "/", "%", "DIV")
-_OPENS = ("", "(", ",", "AND", "OR", "NOT", "!", "WHEN", "THEN", "ELSE")
-_CLOSES = ("", ")", ",", "AND", "OR", "THEN", "WHEN", "ELSE", "END")
-_DEFAULTS = ("COALESCE", "IFNULL", "NVL")
-_OF_NUMBERS = ("ABS", "ROUND", "FLOOR", "CEIL", "CEILING", "MOD", "PMOD", "SQRT", "LN", "LOG10")
-_OF_TIMES = (
-    *("DATE", "TO_DATE", "TIMESTAMP", "TO_TIMESTAMP", "YEAR", "QUARTER", "MONTH", "DAY", "DAYOFMONTH", "DAYOFWEEK"),
-    *("DAYOFYEAR", "WEEKDAY", "WEEKOFYEAR", "HOUR", "MINUTE", "SECOND", "DATE_ADD", "DATE_SUB", "DATEDIFF"),
-    *("DATE_FORMAT", "DATE_TRUNC", "EXTRACT"),
+from flywheel_spark.inputs.where.kinds import ARITHMETIC, OF_NUMBERS, TIMES, TO_TIME, choices, kind_of
+from flywheel_spark.inputs.where.parsing import Node, function_of, has_unit
+
+_EQUALITY = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In)
+_ORDER = (exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between)
+_OF_A_DAY = (
+    *("DATE", "TO_DATE", "YEAR", "QUARTER", "MONTH", "DAY", "DAYOFMONTH", "DAYOFWEEK", "DAYOFYEAR", "WEEKDAY"),
+    *("WEEKOFYEAR", "DATE_ADD", "DATEADD", "DATE_SUB", "ADD_MONTHS", "LAST_DAY", "NEXT_DAY", "TRUNC"),
 )
-_LITERALS = ("text", "time", "number", "boolean")
-_EDGE = Token("word", "", "")
+_ARGUMENTS = {
+    **dict.fromkeys(_OF_A_DAY, ("day",)),
+    **dict.fromkeys((*TO_TIME, "HOUR", "MINUTE", "SECOND", "DATE_FORMAT"), ("time",)),
+    **dict.fromkeys(("DATE_TRUNC", "DATE_PART", "DATEPART"), ("other", "time")),
+    **dict.fromkeys(("DATEDIFF", "DATE_DIFF"), ("day", "day")),
+    **dict.fromkeys(OF_NUMBERS, ("number",)),
+    "MONTHS_BETWEEN": ("time", "time"),
+    "IF": ("truth",),
+}
+"""The usage of a function's first arguments."""
 
 
-class Usage(NamedTuple):
-    kind: str
-    """equality, order, truth (it is a condition by itself), number, time or other."""
-    literals: Sequence[int] = ()
-    """The places of the literals that it is compared with."""
-    default: bool = False
-    """Whether the first of them stands in for its nulls, in a `coalesce`."""
+class Group(NamedTuple):
+    """Values that meet in one comparison, or of which one takes a place in the condition."""
+
+    usage: str
+    """equality, order, truth (it is a condition by itself), number, time, day (only its date matters) or other."""
+    members: Sequence[Node]
 
 
-class Context:
-    def __init__(self, tokens: Sequence[Token]) -> None:
-        self._tokens = tokens
+def groups_of(tree: Node) -> list[Group]:
+    """Every group comes after those within its members."""
+    groups, pending = [], [Group("truth", [tree])]
+    while pending:
+        usage, nodes = pending.pop()
+        members, open_nodes = [], list(reversed(nodes))
+        while open_nodes:
+            node = open_nodes.pop()
+            options = choices(node)
+            open_nodes += reversed(options)
+            if not options and not isinstance(node, exp.Null):
+                members.append(node)
+            pending += _operands(node)
+        groups.append(Group(usage, members))
+    return groups[::-1]
 
-    def usage(self, first: int, last: int | None = None) -> Usage:
-        """That of the column at `first`, or of the tokens up to `last` that stand for it."""
-        last = first if last is None else last
-        if self._is(first - 1, "(") and self._is(last + 1, ")") and self._is(first - 2, *_OPENS, *_EQUALITY, *_ORDER):
-            return self.usage(first - 1, last + 1)
-        if (
-            self._is(first - 2, *_DEFAULTS)
-            and self._is(last + 1, ",")
-            and self._is(last + 3, ")")
-            and self._literal(last + 2)
-        ):
-            outer = self.usage(first - 2, last + 3)
-            return Usage(
-                "order" if outer.kind in ("order", "number") else "equality", [last + 2, *outer.literals], True
-            )
-        if self._is(first - 1, *_ARITHMETIC) or self._is(last + 1, *_ARITHMETIC):
-            return Usage("time" if self._is(last + 2, "INTERVAL") else "number")
-        return self._compared(first, last) or self._argument(first, last)
 
-    def _compared(self, first: int, last: int) -> Usage | None:
-        after = last + 1 + self._is(last + 1, "NOT")
-        if self._is(after, "IN"):
-            end = next((at for at in range(after, len(self._tokens)) if self._is(at, ")")), after)
-            items = [at for at in range(after + 2, end) if not self._is(at, ",", "NULL")]
-            return Usage("equality", items if all(map(self._literal, items)) else ())
-        if self._is(after, "BETWEEN"):
-            ends = [after + 1, after + 3]
-            whole = all(map(self._literal, ends)) and self._is(after + 2, "AND") and self._is(after + 4, *_CLOSES)
-            return Usage("order", ends if whole else ())
-        if self._is(first - 1, "BETWEEN") or (self._is(first - 1, "AND") and self._is(first - 3, "BETWEEN")):
-            return Usage("order")
-        if self._is(after, "IS"):
-            after += 1 + self._is(after + 1, "NOT")
-            if self._is(after, "DISTINCT"):
-                return Usage("equality", [after + 2] if self._literal(after + 2) else ())
-            return Usage("truth" if self._at(after).kind == "boolean" else "other")
-        for sign, step, bounds in ((last + 1, 1, _CLOSES), (first - 1, -1, _OPENS)):
-            if self._is(sign, *_EQUALITY, *_ORDER):
-                alone = self._literal(sign + step) and self._is(sign + 2 * step, *bounds)
-                return Usage("order" if self._is(sign, *_ORDER) else "equality", [sign + step] if alone else ())
-        return None
+def _operands(node: Node) -> Iterator[Group]:
+    """Those that are not among its `choices`."""
+    operands = list(node.iter_expressions())
+    if isinstance(node, _EQUALITY + _ORDER):
+        yield Group("order" if isinstance(node, _ORDER) else "equality", operands)
+    elif isinstance(node, exp.Case):
+        tests = [branch.this for branch in node.args["ifs"]]
+        if node.this:
+            yield Group("equality", [node.this, *tests])
+        else:
+            yield from (Group("truth", [test]) for test in tests)
+    elif not isinstance(node, exp.Column):
+        passed_on = set(map(id, choices(node)))
+        for at, operand in enumerate(operands):
+            if id(operand) not in passed_on:
+                yield Group(_usage(node, at), [operand])
 
-    def _argument(self, first: int, last: int) -> Usage:
-        function = self._function(first)
-        is_cast = self._is(last + 1, "AS", "::") and self._is(last + 2, "DATE", "TIMESTAMP", "TIMESTAMP_NTZ")
-        has_pattern = function in ("TO_DATE", "TO_TIMESTAMP") and self._is(last + 1, ",")
-        if is_cast or (function in _OF_TIMES and not has_pattern):
-            return Usage("time")
-        if function in _OF_NUMBERS:
-            return Usage("number")
-        joined = self._is(first - 1, "AND", "OR", "NOT", "!") or self._is(last + 1, "AND", "OR")
-        alone = self._is(first - 1, "", "WHEN") or (self._is(first - 1, "(") and function == "IF")
-        return Usage(
-            "truth" if (joined or alone) and self._is(last + 1, *_CLOSES) and self._is(first - 1, *_OPENS) else "other"
-        )
 
-    def _function(self, at: int) -> str:
-        """The word before the parenthesis that holds this token."""
-        depth = 0
-        while at > 0 and depth >= 0:
-            at -= 1
-            depth += self._is(at, ")") - self._is(at, "(")
-        return self._at(at - 1).value if depth < 0 else ""
+def _usage(node: Node, at: int) -> str:
+    """That of the node's operand with this number."""
+    if isinstance(node, exp.And | exp.Or | exp.Not):
+        return "truth"
+    if isinstance(node, exp.Is):
+        return "truth" if isinstance(node.expression, exp.Boolean) and at == 0 else "other"
+    if isinstance(node, exp.Cast):
+        return {"time": "time", "date": "day"}.get(kind_of(node), "other") if at == 0 else "other"
+    if isinstance(node, exp.Extract):
+        return "time" if at == 1 else "other"
+    if isinstance(node, exp.DayOfWeek | exp.TsOrDsToDate):  # what sqlglot makes of EXTRACT(DOW ...)
+        return "day"
+    if isinstance(node, ARITHMETIC):
+        return _in_arithmetic(node, at)
+    usages = _argument_usages(node)
+    return usages[at] if at < len(usages) else "other"
 
-    def _at(self, at: int) -> Token:
-        return self._tokens[at] if 0 <= at < len(self._tokens) else _EDGE
 
-    def _is(self, at: int, *words: str) -> bool:
-        return is_word(self._at(at), *words)
+def _in_arithmetic(node: Node, at: int) -> str:
+    if not isinstance(node, exp.Add | exp.Sub):
+        return "number"
+    other = kind_of(node.expression if at == 0 else node.this)
+    own = kind_of(node.this if at == 0 else node.expression)
+    if other == "interval" or (other == "time" and own == "text"):
+        return "time"
+    return "other" if other in TIMES else "number"
 
-    def _literal(self, at: int) -> bool:
-        return self._at(at).kind in _LITERALS
+
+def _argument_usages(node: Node) -> Sequence[str]:
+    function = function_of(node)
+    if has_unit(node):
+        return ("other", "other" if function.endswith("ADD") else "time", "time")
+    has_pattern = function in (*TO_TIME, "TO_DATE") and len(node.expressions) > 1
+    return () if has_pattern else _ARGUMENTS.get(function, ())

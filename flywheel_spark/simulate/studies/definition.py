@@ -1,4 +1,4 @@
-"""What a study is: a scenario, the settings to sweep, and what to measure. docs/studies.md describes each key."""
+"""A study: a scenario, the settings to sweep, and what to measure. docs/reference/studies.md has the keys."""
 
 import itertools
 import math

@@ -11,6 +11,7 @@ from flywheel_spark.engine.workers import run_all
 from flywheel_spark.errors import InputError
 from flywheel_spark.report.progress import progress
 from flywheel_spark.simulate.edge_list import read_edge_list
+from flywheel_spark.simulate.studies import figures
 from flywheel_spark.simulate.studies.checkpoints import Checkpoints, Finished
 from flywheel_spark.simulate.studies.definition import Study
 from flywheel_spark.simulate.studies.plots import plot
@@ -24,7 +25,7 @@ SCHEMA_VERSION = 1
 def run_studies(
     studies: Sequence[Study], seed: int, out: str, session: Callable[[], SparkSession]
 ) -> dict[str, list[StudyCell]]:
-    """Write NAME.json and NAME.png for each study, and return its cells. `session` is called only if work is left."""
+    """Write each study's files, and return its cells. `session` is called only if work is left."""
     folder = Folder.at(out)
     (folder / "checkpoints").require_writable()
     needed = [block for study in studies for one in study.settings() for block in blocks_of(study, one.scenario)]
@@ -32,9 +33,9 @@ def run_studies(
     checkpoints = Checkpoints(folder / "checkpoints", seed, {path: read_edge_list(path) for path in paths if path})
     finished = _finish(list(dict.fromkeys(needed)), checkpoints, session)
     cells = {study.name: summarise(study, finished) for study in studies}
-    contents = {}
-    for study in studies:
-        document = _document(study, seed, cells[study.name])
+    documents = [_document(study, seed, cells[study.name]) for study in studies]
+    contents = {figures.FILE: figures.figures_csv(documents, folder.read(figures.FILE))}
+    for study, document in zip(studies, documents, strict=True):
         contents[f"{study.name}.png"] = plot(study, cells[study.name])
         contents[f"{study.name}.json"] = (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
     folder.write(contents)

@@ -1,0 +1,104 @@
+"""Ctrl-C stops the work, whatever a library makes of it.
+
+Python raises KeyboardInterrupt once, and in the main thread alone. PySpark may raise an error of its own in its place,
+a finaliser may swallow it, and other threads only see their queries fail. So the signal itself is remembered.
+"""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import FrameType
+from weakref import WeakSet
+
+
+@dataclass
+class _Work:
+    earlier: BaseException | None
+    """What the caller was handling when the work began. It is the context of every error, and no part of the work."""
+    interrupted: bool = False
+
+
+_running: list[_Work] = []
+"""The main thread's, the outermost first."""
+_left_behind: "WeakSet[threading.Thread]" = WeakSet()
+"""The threads that interrupted work started, and did not wait for."""
+
+
+def is_interruption(error: BaseException) -> bool:
+    """Whether this error is Ctrl-C, was raised while Ctrl-C was handled, or came after it in any thread."""
+    if _interrupted():
+        return True
+    seen = [work.earlier for work in _running[:1]]
+    link: BaseException | None = error
+    while link is not None and link not in seen:
+        if isinstance(link, KeyboardInterrupt):
+            return True
+        seen.append(link)
+        link = link.__context__ or link.__cause__
+    return False
+
+
+def stop_if_interrupted() -> None:
+    if _interrupted():
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def tolerating_failure() -> Iterator[None]:
+    """Like `suppress(Exception)`, but an interruption goes on."""
+    try:
+        yield
+    except Exception as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from None
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Work that ends in KeyboardInterrupt if Ctrl-C came meanwhile. Blocks may be nested."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    threads = set(threading.enumerate())
+    _running.append(_Work(earlier=sys.exc_info()[1]))
+    try:
+        with _remembering_signal(_running[0]):
+            yield
+        stop_if_interrupted()
+    except Exception as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if _interrupted():
+            _left_behind.update(set(threading.enumerate()) - threads)
+        _running.pop()
+
+
+def _interrupted() -> bool:
+    return any(work.interrupted for work in _running[:1]) or threading.current_thread() in _left_behind
+
+
+@contextmanager
+def _remembering_signal(work: _Work) -> Iterator[None]:
+    """The process's own handler still decides what the signal does."""
+    before = signal.getsignal(signal.SIGINT)
+    if not callable(before):
+        yield
+        return
+
+    def remember(number: int, frame: FrameType | None) -> None:
+        already = work.interrupted
+        work.interrupted = True
+        before(number, frame)
+        work.interrupted = already  # a handler that returns lets the work go on
+
+    signal.signal(signal.SIGINT, remember)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is remember:  # a Spark that starts puts its own handler in place
+            signal.signal(signal.SIGINT, before)
