@@ -160,9 +160,7 @@ def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[ob
         window += "spillover = true\n"
     config = write_config(folder / "flywheel.toml", events, users, keys, window)
     arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner]
-    command = flywheel(*arguments)
-    if case.without:
-        command = [sys.executable, "-m", "benchmarks.shortcuts", case.without, *arguments]
+    command = flywheel(*arguments, without=case.without)
     if case.runner == "auto":
         command = ["sh", "-c", f'ulimit -n {_OPEN_FILES} && exec "$@"', "sh", *command]
     return command

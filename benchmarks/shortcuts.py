@@ -1,6 +1,7 @@
 """A command with one shortcut turned off: python -m benchmarks.shortcuts NAME ARGUMENTS...
 
-`python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command.
+`python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command. For `likely_labels`,
+`python -m benchmarks.daily --without likely_labels` does.
 """
 
 import sys
@@ -17,6 +18,7 @@ TURNED_OFF = {
     "depth_bitmaps": ("analysis.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
     "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
     "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
+    "likely_labels": ("inputs.cells.reader.CellReader._plain_labels", lambda *_: []),
     "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),
 }
 

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 from flywheel_spark.errors import InputError
+from flywheel_spark.inputs.tables import experiments
 
 
 @pytest.mark.spark35
@@ -27,6 +28,34 @@ def test_labels_segments_and_days_of_one_experiment(assignments, experiment, wri
         table.of(experiment())
     with pytest.raises(InputError, match=r"no column 'contry'.*Did you mean 'country'"):
         table.of(experiment("exp", segments=["contry"]))
+
+
+@pytest.mark.parametrize(
+    ("written", "control", "arm"),
+    [
+        ("Old Flow", "old flow", "old flow"),
+        (" old flow\u00a0", "old flow", "old flow"),
+        ("1.0", "1.0", "1"),
+        ("NaN", "nan", None),
+        ("Unset", "unset", None),
+    ],
+)
+def test_a_label_is_read_alike_whether_or_not_the_experiment_names_it(
+    assignments, experiment, rows, written, control, arm
+):
+    table = assignments(pd.DataFrame({"user_id": [1], "arm": [written]}), null_values=["unset"])
+    assert rows(table.of(experiment(control=control)), "arm") == [(arm,)]
+    assert rows(table.of(experiment(control="other")), "arm") == [(arm,)]
+
+
+def test_the_sample_of_experiments_has_every_row_of_some_users(assignments, monkeypatch):
+    monkeypatch.setattr(experiments, "_ROWS", 500)
+    users = pd.DataFrame({"user_id": range(1000), "arm": "Control"})
+    both = pd.concat([users.assign(experiment_id="A"), users.assign(experiment_id="b")])
+    sample = assignments(both).sample_of_experiments().to_pandas()
+    assert 300 < len(sample) <= 500
+    assert set(sample.groupby("user").experiment.agg(frozenset)) == {frozenset("ab")}
+    assert assignments(users.assign(experiment_id="a")).sample_of_experiments() is None
 
 
 def test_the_papers_notation(assignments, experiment, rows):

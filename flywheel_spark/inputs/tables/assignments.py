@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -102,7 +103,7 @@ class AssignmentTable:
         if "experiment_id" not in self.columns:
             return None
         with explained(self._table.parts[0].place):
-            return self._sample.of(lambda: stacked(map(self._with_experiment, self._kept())))
+            return self._sample.of(self._count_rows, self._sampled_rows)
 
     def of(self, experiment: Experiment, others: Sequence[str] = ()) -> DataFrame:
         """One row per assignment row of this experiment.
@@ -123,15 +124,20 @@ class AssignmentTable:
     def _kept(self) -> list[Part]:
         return [self._condition.applied(self._table, part) for part in self._table.parts]
 
-    def _with_experiment(self, part: Part) -> DataFrame:
-        reader = CellReader(self._table, part)
-        user = reader.id(reader.ours("user_id"), whole=False)
-        row = {
-            "user": _hashed(user),
-            "experiment": reader.label(reader.ours("experiment_id")),
-            "arm": self._arm(reader),
-        }
-        return reader.steps.select(row)
+    def _count_rows(self) -> int:
+        return stacked(part.frame.selectExpr("1 AS row") for part in self._kept()).count()
+
+    def _sampled_rows(self, stride: int) -> DataFrame:
+        """Those of one user in `stride`. Labels cost most to parse, so the other rows are dropped before that."""
+        frames = []
+        for part in self._kept():
+            reader = CellReader(self._table, part)
+            sampled = reader.steps.where(f"pmod({_hashed_user(reader)}, {stride}) = 0")
+            reader = CellReader(self._table, replace(part, frame=sampled))
+            experiment = reader.label(reader.ours("experiment_id"))
+            row = {"user": _hashed_user(reader), "experiment": experiment, "arm": self._arm(reader)}
+            frames.append(reader.steps.select(row))
+        return stacked(frames)
 
     def _canonical(self, part: Part, experiment: Experiment, others: Sequence[str]) -> DataFrame:
         chosen = experiment.id if "experiment_id" in self.columns else None
@@ -141,7 +147,7 @@ class AssignmentTable:
         whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
         user = reader.id(reader.ours("user_id"), whole=whole)
         reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
-        row = {"user_id": user, "arm": self._arm(reader), "time": NO_NUMBER, "day": NO_DAY}
+        row = {"user_id": user, "arm": self._arm(reader, _likely_arms(experiment)), "time": NO_NUMBER, "day": NO_DAY}
         if "assigned_at" in self.columns:
             row["time"], row["day"] = self._time.read(reader, optional=True)
         for index, segment in enumerate(experiment.segments):
@@ -154,11 +160,12 @@ class AssignmentTable:
             return reader.select(row)
         return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
 
-    def _arm(self, reader: CellReader) -> str:
+    def _arm(self, reader: CellReader, likely: Sequence[str] = ()) -> str:
         arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
         if "arm" in self.columns:
             cell = reader.ours("arm")
-            label = reader.label(cell, [one for labels in arms.values() for one in labels])
+            known = list(chain.from_iterable(arms.values()))
+            label = reader.label(cell, known, likely=[*known, *likely])
         else:
             cell, label = reader.ours("z"), self._paper_arm(reader)
         mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
@@ -195,6 +202,14 @@ def read_assignments(spark: SparkSession, config: Config, given: Any = None, *, 
     return AssignmentTable(table, config, time, condition, columns)
 
 
+def _likely_arms(experiment: Experiment) -> list[str]:
+    return [label_key(experiment.control), label_key(experiment.holdout), "treatment", *experiment.planned_arms]
+
+
+def _hashed_user(reader: CellReader) -> str:
+    return _hashed(reader.id(reader.ours("user_id"), whole=False))
+
+
 def _hashed(text: str) -> str:
     """With a salt, so that a sample by this hash is free of any that drew the arms."""
     return case((f"{text} IS NOT NULL", f"xxhash64({text}, 'sample')"), otherwise=NO_NUMBER)
@@ -214,7 +229,7 @@ def _narrowed(table: SourceTable, part: Part, experiment: str) -> Part:
 def _belongs(reader: CellReader, experiment: str) -> str:
     """A row that names no experiment might be this one's, so it stays, as an invalid row."""
     cell, wanted = reader.ours("experiment_id"), label_key(experiment)
-    label = reader.label(cell, [wanted])
+    label = reader.label(cell, [wanted], likely=[wanted])
     reader.invalid(cell, f"{label} IS NULL")
     return (
         f"coalesce({among(label, {wanted, wanted.removesuffix('.0')})} OR instr({label}, {lit(chr(0xFFFD))}) > 0, TRUE)"

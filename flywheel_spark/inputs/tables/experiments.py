@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from flywheel_spark.engine.frames import to_arrow
 
@@ -19,19 +18,18 @@ class ExperimentSample:
         self._lock = threading.Lock()
         self._drawn: list[pa.Table | None] = []
 
-    def of(self, rows: Callable[[], DataFrame]) -> pa.Table | None:
-        """About 200,000 of these rows of a hashed `user`, an `experiment` and an `arm`. None for one experiment."""
+    def of(self, count_rows: Callable[[], int], sampled_rows: Callable[[int], DataFrame]) -> pa.Table | None:
+        """About 200,000 rows of a hashed `user`, an `experiment` and an `arm`. None if they have one experiment.
+
+        `sampled_rows` takes the stride at which users are sampled.
+        """
         with self._lock:
             if not self._drawn:
-                self._drawn.append(_draw(rows()))
+                stride = count_rows() // _ROWS + 1
+                self._drawn.append(_collected(sampled_rows(stride)))
             return self._drawn[0]
 
 
-def _draw(rows: DataFrame) -> pa.Table | None:
-    """Users and arms cost most to parse, so the first pass leaves them alone, and nulls are dropped last."""
-    experiments = rows.where(F.col("experiment").isNotNull()).select(F.xxhash64("experiment").alias("hash"))
-    count, least, greatest = experiments.agg(F.count("*"), F.min("hash"), F.max("hash")).collect()[0]
-    if least == greatest:
-        return None
-    sampled = rows.where(f"pmod(user, {count // _ROWS + 1}) = 0")
-    return to_arrow(sampled.distinct().limit(2 * _ROWS)).drop_null()
+def _collected(rows: DataFrame) -> pa.Table | None:
+    sample = to_arrow(rows.distinct().limit(2 * _ROWS)).drop_null()
+    return sample if len(sample["experiment"].unique()) > 1 else None
