@@ -1,5 +1,6 @@
 """Ctrl-C in each of its disguises. The signal's handler is called directly, so that the tests' own engine lives on."""
 
+import logging
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -105,3 +106,16 @@ def test_a_command_publishes_nothing_though_ctrl_c_was_swallowed(spark, tmp_path
     assert main(["analyze", "--config", config, "--out", str(tmp_path / "out"), "--no-trend"]) == 130
     assert capsys.readouterr().err.endswith("flywheel: interrupted.\n")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_command_logs_no_traceback_of_what_ctrl_c_broke(monkeypatch, caplog):
+    def run(args):
+        logging.error("a fault", exc_info=OSError())
+        swallowed_ctrl_c()
+        logging.error("a call that Ctrl-C broke", exc_info=OSError())
+
+    monkeypatch.setattr("flywheel_spark.cli.sql.run", run)
+    monkeypatch.setattr("sys.argv", ["flywheel", "sql", "tables"])
+    monkeypatch.setattr(logging.getLogger(), "filters", [])
+    assert main() == 130
+    assert caplog.messages == ["a fault"]

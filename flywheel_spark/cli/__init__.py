@@ -6,6 +6,7 @@ so that `--help` answers at once.
 
 import argparse
 import importlib
+import logging
 import sys
 import traceback
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from flywheel_spark import __version__
 from flywheel_spark.cli.console import BAD_INPUT, FAILURE, INTERRUPTED, say
 from flywheel_spark.cli.watching import watching
 from flywheel_spark.errors import InputError
-from flywheel_spark.interrupts import interruptible
+from flywheel_spark.interrupts import interruptible, is_interruption
 
 __all__ = ["main", "run_job"]
 
@@ -75,6 +76,8 @@ def _run(argv: Sequence[str] | None, as_job: bool) -> int:
         return int(stop.code or 0)
     try:
         args.own_process = argv is None
+        if args.own_process:
+            logging.getLogger().addFilter(_is_worth_logging)
         with interruptible(), watching():
             if as_job:
                 _join_cluster()
@@ -90,6 +93,12 @@ def _run(argv: Sequence[str] | None, as_job: bool) -> int:
         return FAILURE
     finally:
         sys.stdout.flush()
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Py4J logs a traceback for each call that Ctrl-C breaks."""
+    error = record.exc_info[1] if record.exc_info else None
+    return error is None or not is_interruption(error)
 
 
 def _join_cluster() -> None:
