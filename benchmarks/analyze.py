@@ -160,7 +160,9 @@ def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[ob
         window += "spillover = true\n"
     config = write_config(folder / "flywheel.toml", events, users, keys, window)
     arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner]
-    command = flywheel(*arguments, without=case.without)
+    command = flywheel(*arguments)
+    if case.without:
+        command = [sys.executable, "-m", "benchmarks.shortcuts", case.without, *arguments]
     if case.runner == "auto":
         command = ["sh", "-c", f'ulimit -n {_OPEN_FILES} && exec "$@"', "sh", *command]
     return command

@@ -51,10 +51,7 @@ def medians(commands: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Ke
     return found
 
 
-def flywheel(*arguments: object, without: str = "") -> list[object]:
-    """`without` is the name of one of `shortcuts`, to turn it off."""
-    if without:
-        return [sys.executable, "-m", "benchmarks.shortcuts", without, *arguments]
+def flywheel(*arguments: object) -> list[object]:
     return [Path(sys.executable).with_name("flywheel"), *arguments]
 
 

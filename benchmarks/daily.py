@@ -4,9 +4,7 @@ import argparse
 import datetime as dt
 import os
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import effect, flywheel, medians, ratio, require_agreement, timed, write_config
@@ -39,24 +37,19 @@ class Project:
         if not case.rebuild:
             self._run(case.day - 1, f"catching up for {case}")
 
-    def seconds(self, without: str = "") -> float:
-        """`without` is the name of one of `shortcuts`, to turn it off."""
-        label = f"{self.case}, without {without}" if without else str(self.case)
-        return self._run(self.case.day, label, without)
+    def seconds(self) -> float:
+        return self._run(self.case.day, str(self.case))
 
     def last_effect(self) -> list[float]:
         return effect(self.folder / "reports" / "e0" / str(START + dt.timedelta(self.case.day - 1)) / "results.json")
 
-    def _run(self, day: int, label: str, without: str = "") -> float:
+    def _run(self, day: int, label: str) -> float:
         for name in map(partition, range(day)):
             if not (self.folder / "events" / name).exists():
                 (self.folder / "events" / name).mkdir(parents=True)
                 os.link(self.log / name / "part.parquet", self.folder / "events" / name / "part.parquet")
-        as_of = START + dt.timedelta(day - 1)
-        arguments = ["daily", "--config", self.config, "--as-of", as_of, "--engine", self.engine]
-        if self.case.rebuild:
-            arguments.append("--rebuild")
-        return timed(label, flywheel(*arguments, without=without)).seconds
+        arguments = ["--config", self.config, "--as-of", START + dt.timedelta(day - 1), "--engine", self.engine]
+        return timed(label, flywheel("daily", *arguments, *["--rebuild"] * self.case.rebuild)).seconds
 
 
 def main() -> None:
@@ -67,7 +60,6 @@ def main() -> None:
     parser.add_argument("--share", type=float, default=0.2, help="of the users, in each experiment")
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"), help="where the logs are kept")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--without", help="a shortcut to turn off, in one more run of the ten experiments")
     args = parser.parse_args()
     data = args.data.resolve()
     log, users = (
@@ -79,17 +71,12 @@ def main() -> None:
         projects = {
             case: Project(case, Path(scratch, str(at)), log, users, args.engine) for at, case in enumerate(cases)
         }
-        commands: dict[Case | str, Callable[[], float]] = {case: own.seconds for case, own in projects.items()}
-        if args.without:
-            commands[args.without] = partial(projects[many].seconds, args.without)
-        times = medians(commands, args.rounds)
+        times = medians({case: project.seconds for case, project in projects.items()}, args.rounds)
         for case in (rebuilt, many):
             require_agreement(projects[late].last_effect(), projects[case].last_effect())
     ratio("day 28 over day 7", times[late] / times[early], "at most 1.5")
     ratio("day 28 over a run from scratch", times[late] / times[rebuilt], "at most 0.33")
     ratio("ten experiments over one", times[many] / times[late], "at most 2.5")
-    if args.without:
-        ratio(f"ten experiments without {args.without}, over with it", times[args.without] / times[many])
 
 
 if __name__ == "__main__":

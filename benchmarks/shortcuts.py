@@ -1,7 +1,6 @@
 """A command with one shortcut turned off: python -m benchmarks.shortcuts NAME ARGUMENTS...
 
-`python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command. For `likely_labels`,
-`python -m benchmarks.daily --without likely_labels` does.
+`python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command.
 """
 
 import sys
@@ -18,7 +17,6 @@ TURNED_OFF = {
     "depth_bitmaps": ("analysis.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
     "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
     "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
-    "likely_labels": ("inputs.cells.reader.CellReader._plain_labels", lambda *_: []),
     "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),
 }
 

@@ -30,24 +30,6 @@ def test_labels_segments_and_days_of_one_experiment(assignments, experiment, wri
         table.of(experiment("exp", segments=["contry"]))
 
 
-@pytest.mark.parametrize(
-    ("written", "control", "arm"),
-    [
-        ("Old Flow", "old flow", "old flow"),
-        (" old flow\u00a0", "old flow", "old flow"),
-        ("1.0", "1.0", "1"),
-        ("NaN", "nan", None),
-        ("Unset", "unset", None),
-    ],
-)
-def test_a_label_is_read_alike_whether_or_not_the_experiment_names_it(
-    assignments, experiment, rows, written, control, arm
-):
-    table = assignments(pd.DataFrame({"user_id": [1], "arm": [written]}), null_values=["unset"])
-    assert rows(table.of(experiment(control=control)), "arm") == [(arm,)]
-    assert rows(table.of(experiment(control="other")), "arm") == [(arm,)]
-
-
 def test_the_sample_of_experiments_has_every_row_of_some_users(assignments, monkeypatch):
     monkeypatch.setattr(experiments, "_ROWS", 500)
     users = pd.DataFrame({"user_id": range(1000), "arm": "Control"})

@@ -1,6 +1,5 @@
 """Reading the cells of one part: text, labels and ids, and what makes a row invalid."""
 
-import re
 import unicodedata
 from collections.abc import Iterable
 from string import ascii_letters, ascii_lowercase, digits, hexdigits
@@ -17,7 +16,6 @@ SPACES = " \t\r\n\x00\u00a0\u200b\u202f\u3000\ufeff"
 LABEL_NULLS = ("", "null", "\\n", "(null)", "nan", "nat", "n/a", "#n/a", "<na>")
 """In lower case. "none" can be an arm and "NA" a country, so these two are null only in other columns."""
 NULLS = (*LABEL_NULLS, "none", "na", "nil", "<nil>")
-_PLAIN_LABEL = re.compile(r"[a-z0-9_-]+( [a-z0-9_-]+)*")
 
 # Every text id meets these. Java looks listed characters up in a table, several times faster than it tests ranges.
 _WORD = f"{digits}{ascii_letters}_"
@@ -79,19 +77,13 @@ class CellReader:
         trimmed = self.steps.let(case((only_if, trimmed)) if only_if else trimmed)
         return self.steps.let(case((among(f"lower({trimmed})", self._with_own(nulls)), "NULL"), otherwise=trimmed))
 
-    def label(self, cell: Cell, known: Iterable[str] = (), likely: Iterable[str] = ()) -> str:
-        """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null.
-
-        A cell that is one of the `likely` labels but for its case skips all mending, which would not change it.
-        """
-        lowered = f"lower(CAST({cell.sql} AS STRING))"
-        is_likely = among(lowered, self._plain_labels(likely))
-        only_if = None if is_likely == "FALSE" else f"NOT ({is_likely})"
-        text = self.text(cell, set(LABEL_NULLS) - set(known), only_if)
+    def label(self, cell: Cell, known: Iterable[str] = ()) -> str:
+        """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null."""
+        text = self.text(cell, set(LABEL_NULLS) - set(known))
         self.fatal_if_undecoded(cell, text)
         whole = case((f"contains({text}, '.0')", replaced(text, r"^(-?\d+)\.0+$", "$1")), otherwise=text)
         mended = [(f"{text} = {lit(odd)}", lit(usual)) for odd, usual in _twins(self.part.head.get(cell.sql, ()))]
-        return self.steps.let(case((is_likely, lowered), *mended, otherwise=f"lower({whole})"))
+        return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
 
     def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = (), tidy: bool = False) -> str:
         """The cell as a bigint when `whole`, else as normalised text; null for a placeholder.
@@ -168,11 +160,6 @@ class CellReader:
                 f"holds bytes that are not {self.table.source.encoding or 'UTF-8'}. Save the file as UTF-8, "
                 f'or name its encoding under [{self.table.role}], such as encoding = "cp1252"',
             )
-
-    def _plain_labels(self, labels: Iterable[str]) -> list[str]:
-        """Those that are read as they are written."""
-        nulls = self._with_own(LABEL_NULLS)
-        return [label for label in labels if _PLAIN_LABEL.fullmatch(label) and label not in nulls]
 
     def _with_own(self, nulls: Iterable[str]) -> list[str]:
         """These spellings of null, and the table's own."""

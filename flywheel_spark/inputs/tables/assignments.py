@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -147,7 +146,7 @@ class AssignmentTable:
         whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
         user = reader.id(reader.ours("user_id"), whole=whole)
         reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
-        row = {"user_id": user, "arm": self._arm(reader, _likely_arms(experiment)), "time": NO_NUMBER, "day": NO_DAY}
+        row = {"user_id": user, "arm": self._arm(reader), "time": NO_NUMBER, "day": NO_DAY}
         if "assigned_at" in self.columns:
             row["time"], row["day"] = self._time.read(reader, optional=True)
         for index, segment in enumerate(experiment.segments):
@@ -160,12 +159,11 @@ class AssignmentTable:
             return reader.select(row)
         return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
 
-    def _arm(self, reader: CellReader, likely: Sequence[str] = ()) -> str:
+    def _arm(self, reader: CellReader) -> str:
         arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
         if "arm" in self.columns:
             cell = reader.ours("arm")
-            known = list(chain.from_iterable(arms.values()))
-            label = reader.label(cell, known, likely=[*known, *likely])
+            label = reader.label(cell, [one for labels in arms.values() for one in labels])
         else:
             cell, label = reader.ours("z"), self._paper_arm(reader)
         mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
@@ -202,10 +200,6 @@ def read_assignments(spark: SparkSession, config: Config, given: Any = None, *, 
     return AssignmentTable(table, config, time, condition, columns)
 
 
-def _likely_arms(experiment: Experiment) -> list[str]:
-    return [label_key(experiment.control), label_key(experiment.holdout), "treatment", *experiment.planned_arms]
-
-
 def _hashed_user(reader: CellReader) -> str:
     return _hashed(reader.id(reader.ours("user_id"), whole=False))
 
@@ -229,7 +223,7 @@ def _narrowed(table: SourceTable, part: Part, experiment: str) -> Part:
 def _belongs(reader: CellReader, experiment: str) -> str:
     """A row that names no experiment might be this one's, so it stays, as an invalid row."""
     cell, wanted = reader.ours("experiment_id"), label_key(experiment)
-    label = reader.label(cell, [wanted], likely=[wanted])
+    label = reader.label(cell, [wanted])
     reader.invalid(cell, f"{label} IS NULL")
     return (
         f"coalesce({among(label, {wanted, wanted.removesuffix('.0')})} OR instr({label}, {lit(chr(0xFFFD))}) > 0, TRUE)"
