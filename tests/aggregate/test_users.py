@@ -54,6 +54,7 @@ def test_estimates_agree_whether_or_not_the_histogram_fits(spark, monkeypatch, m
         assert found.rejection_rate == pytest.approx(0.05, abs=0.012)
 
 
+@pytest.mark.long
 def test_the_result_without_an_absurd_value_loses_no_precision(spark):
     found, wanted = (
         [asdict(one) for one in dominance(overall_evidence(users, DESIGN))] for users in both(spark, whale=1e13)

@@ -134,6 +134,7 @@ def test_a_depth_column_with_a_gap_cannot_break_the_chain(analyze, deep):
     assert ours(analyze(events, deep[1])) == anchored(events, deep[1])
 
 
+@pytest.mark.long
 def test_unused_depths_are_flagged_only_when_q_differs_by_generation(analyze, deep):
     found = check(analyze(deep[0].drop(columns="depth"), deep[1]), "generations")
     assert (found["status"], "derive_depth" in found["advice"]) == ("warn", True)
@@ -173,6 +174,7 @@ def with_visitors(events, share=0.85):
     )
 
 
+@pytest.mark.long
 def test_visitors_are_named_and_warn_only_under_the_papers_headline(spark, log):
     events = with_visitors(log[0], 0.6)
     result, papers = (flywheel_spark.analyze(events, log[1], headline=name) for name in (None, "flywheel"))

@@ -42,6 +42,7 @@ def test_an_expired_day_keeps_its_counts_and_a_change_beside_it_is_a_lasting_war
     assert name(2) in check(project.report(name(6)), "late_rows")["message"]
 
 
+@pytest.mark.long
 def test_rows_that_come_after_their_day_was_final_are_reported_until_late_days_covers_them(project):
     late = (DAYS == 0) & (EVENTS.index % 4 == 0)
     arrival = (EVENTS.event_time + late * 4 * DAY).dt.strftime("%Y-%m-%d")
@@ -127,6 +128,7 @@ def test_a_missing_partition_in_another_zone_is_still_missing(project):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rows_without_a_sender_are_carried_in_the_state_and_not_looked_for_again(project):
     events = EVENTS.astype({"sender_id": "Int64"})
     found = events.index[DAYS == 0][0]

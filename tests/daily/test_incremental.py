@@ -59,6 +59,7 @@ def test_a_run_and_its_rerun_open_only_the_new_day_and_the_late_days(project, we
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rebuild_picks_up_a_change_that_no_listing_shows_for_good(spark, project):
     events, assignments = random_log(days=7)
     events["dt"] = events.event_time.dt.strftime("%Y-%m-%d")
@@ -82,6 +83,7 @@ def test_rebuild_picks_up_a_change_that_no_listing_shows_for_good(spark, project
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(project, week):
     latest = project.report(name(4))
     assert project.daily(name(3), "--from", name(2)) == 0
@@ -115,6 +117,7 @@ def test_damaged_state_is_rebuilt(project, week):
     project.assert_as_from_scratch(name(5))
 
 
+@pytest.mark.long
 def test_a_missing_day_is_flagged_until_it_arrives(project):
     events, assignments = random_log(days=7)
     lost = (events.event_time - START).dt.days == 1
