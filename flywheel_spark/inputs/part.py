@@ -31,6 +31,8 @@ class Cell(NamedTuple):
     """The user's name for it."""
     fields: tuple["Cell", ...] = ()
     """Those of a struct."""
+    in_json: bool = False
+    """Whether it is a key of the JSON objects that another column holds as text."""
 
 
 class InvalidIf(NamedTuple):
@@ -116,7 +118,8 @@ class Part:
             found = rows.selectExpr(f"explode(map_keys({entries}))").distinct().limit(MOST_KEYS).collect()
             if keys := sorted(row[0] for row in found if loose_key(row[0]) in wanted):
                 spellings = ([key for key in keys if loose_key(key) == one] for one in wanted)
-                return [self._with_fields(entry(entries, some, kind)) for some in spellings if some]
+                cells = [self._with_fields(entry(entries, some, kind)) for some in spellings if some]
+                return [inner._replace(in_json=cell.kind == "string") for inner in cells]
         return []
 
     def _with_fields(self, cell: Cell) -> Cell:

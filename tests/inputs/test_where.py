@@ -131,6 +131,12 @@ def test_folders_and_nested_fields(kept, write, tmp_path):
     assert kept(str(tmp_path / "log"), where) == ([1], ())
 
 
+def test_a_value_within_json_text_may_spell_a_truth_although_its_table_is_typed(kept, write):
+    texts = {"props": ['{"seen": "yes"}', '{"seen": "no"}'], "seen": ["yes", "no"]}
+    path = write("log.parquet", {"sender_id": [1, 2], "receiver_id": [9, 9], "depth": [1, 1], **texts})
+    assert kept(path, "props.seen = 'true' AND seen <> 'true'") == ([1], ())
+
+
 def test_rows_for_which_it_is_null_are_left_out_with_a_note(kept, write):
     path = write("log.csv", "sender_id,receiver_id,depth,channel\n1,9,1,dm\n2,9,1,mail\n3,9,1,\n")
     senders, (note,) = kept(path, "channel <> 'mail'")

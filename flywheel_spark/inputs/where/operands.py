@@ -71,8 +71,7 @@ class OperandReader:
     def is_untyped(self, column: str) -> bool:
         """Whether it is a text only because its source spells out numbers, truths and nulls too."""
         cell = self.cell(column)
-        is_in_json = "from_json(" in cell.sql
-        return self.reader.part.is_untyped or is_folder_cell(cell) or is_in_json
+        return self.reader.part.is_untyped or is_folder_cell(cell) or cell.in_json
 
     def is_id(self, column: str) -> bool:
         return any(self.reader.table.same(column, self.reader.table.theirs(ours)) for ours in _IDS)
