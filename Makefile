@@ -20,7 +20,7 @@ SAMPLE += tests/simulate/test_world.py tests/simulate/test_studies.py::test_an_i
 
 # On a machine that other people use, the demo runs on Spark, which takes Java.
 demo: .venv/bin/.demo
-	@.venv/bin/python -c "from flywheel_spark.engine.logins import others_logged_in; raise SystemExit(others_logged_in())" \
+	@.venv/bin/python -c "from flywheel_spark.engine.choice import others_logged_in; raise SystemExit(others_logged_in())" \
 	|| .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[jdk]" -c constraints.txt
 	.venv/bin/flywheel demo
 

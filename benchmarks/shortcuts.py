@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 from flywheel_spark.aggregate.depths import deep_sources
 from flywheel_spark.cli import main
-from flywheel_spark.inputs.cells.partitions import partition_day
+from flywheel_spark.inputs.partitions import partition_day
 
 TURNED_OFF = {
     "filter": ("aggregate.bloom_filter._MOST_USERS", 0),

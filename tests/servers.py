@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pyspark
 
-from flywheel_spark.engine.java import java_home
+from flywheel_spark.engine.local import java_home
 
 LOOPBACK = "127.0.0.1"
 BIN = Path(pyspark.__file__).parent / "bin"

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from flywheel_spark import InputError, engine
-from flywheel_spark.engine.java import java_home
+from flywheel_spark.engine.local import java_home
 
 JOBS = sorted((Path(__file__).parents[1] / "jobs").glob("*.py"))
 

@@ -9,8 +9,7 @@ import pytest
 from pyspark.errors import AnalysisException, SparkRuntimeException
 
 from flywheel_spark.config import Source
-from flywheel_spark.engine.choice import _needs_spark
-from flywheel_spark.engine.logins import others_logged_in
+from flywheel_spark.engine.choice import _needs_spark, others_logged_in
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs.failures import explained, query_fault
 from tests.support import estimate, expected, random_log, read_json, vectors, write_project

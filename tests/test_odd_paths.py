@@ -5,7 +5,7 @@ import pytest
 from pyarrow import fs
 
 from flywheel_spark.cli import main
-from flywheel_spark.inputs.formats.files import File, listing, load_files, write_parquet
+from flywheel_spark.inputs.files import File, listing, load_files, write_parquet
 from flywheel_spark.storage import Folder
 from tests.support import estimate, expected, random_log, read_json, spoil, vectors, write_project
 
@@ -50,7 +50,7 @@ def test_only_a_uri_is_percent_decoded(spark, tmp_path):
 
 
 def test_a_folder_that_only_the_engine_lists_is_taken_as_it_is_written(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("flywheel_spark.inputs.formats.files._local_roots", lambda spark, path: [])
+    monkeypatch.setattr("flywheel_spark.inputs.files._local_roots", lambda spark, path: [])
     table_in(tmp_path / "50% 1")
     table_in(tmp_path / "50%25 [1]")
     (file,) = listing(spark, f"file://{tmp_path}/50%25 [1]")

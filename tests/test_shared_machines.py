@@ -8,8 +8,8 @@ from contextlib import nullcontext
 
 import pytest
 
-from flywheel_spark.engine import choice, logins
-from flywheel_spark.engine.java import NoJava
+from flywheel_spark.engine import choice
+from flywheel_spark.engine.local import NoJava
 from flywheel_spark.errors import InputError
 from tests.servers import LOOPBACK
 
@@ -22,14 +22,14 @@ def chosen(monkeypatch):
     monkeypatch.delenv("FLYWHEEL_ENGINE", raising=False)
     monkeypatch.delenv("PYSPARK_SUBMIT_ARGS", raising=False)
     monkeypatch.setattr(os, "getuid", lambda: ME)
-    monkeypatch.setattr(logins, "_at_terminals", set)
+    monkeypatch.setattr(choice, "_at_terminals", set)
     monkeypatch.setattr(choice.engines, "provided", lambda: False)
     monkeypatch.setattr(choice.engines, "session", lambda brief: "spark")
     monkeypatch.setattr(choice, "sail_obstacle", lambda: None)
     monkeypatch.setattr(choice, "embedded", lambda: nullcontext("sail"))
 
     def choose(engine, *users):
-        monkeypatch.setattr(logins, "_with_processes", lambda: {ME, *users})
+        monkeypatch.setattr(choice, "_with_processes", lambda: {ME, *users})
         return choice.run_on(engine, (), lambda host: host.session())
 
     return choose
@@ -66,10 +66,10 @@ def test_users_are_found_by_their_terminals_and_processes(tmp_path, monkeypatch)
     who.write_text(f"#!/bin/sh\necho '{someone.pw_name}  pts/0  2026-11-01 09:00'\necho 'no-such-user  pts/1'\n")
     who.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert logins._at_terminals() == {someone.pw_uid}
-    assert os.getuid() in logins._with_processes()
+    assert choice._at_terminals() == {someone.pw_uid}
+    assert os.getuid() in choice._with_processes()
     who.unlink()
-    assert logins._at_terminals() == set()
+    assert choice._at_terminals() == set()
 
 
 def answer_without_secret(port):

@@ -26,8 +26,7 @@ from flywheel_spark.analysis.totals import totalled
 from flywheel_spark.analysis.trend import SMALL_LOG, trend
 from flywheel_spark.analysis.usable import CheckedSample, checked_sample
 from flywheel_spark.documents.results import Results, TrendPoint
-from flywheel_spark.engine.stages import stage
-from flywheel_spark.engine.threads import in_background
+from flywheel_spark.engine.stages import in_background, stage
 from flywheel_spark.inputs import read_assignments
 from flywheel_spark.stats.gathering import overall_evidence
 from flywheel_spark.stats.results import overall_rows, segment_rows, without_metrics

@@ -1,16 +1,234 @@
-"""What a new snapshot's manifest says of each window's final days."""
+"""One pass over the log for all experiments. Days that can no longer change are summed per user; the rest are kept."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from flywheel_spark.aggregate.row_counts import RowCount, on_days
-from flywheel_spark.analysis.log import Depths
-from flywheel_spark.analysis.task import Task
-from flywheel_spark.config import label_key
-from flywheel_spark.daily.lateness import late_rows
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark.aggregate.duplicates import copy_key
+from flywheel_spark.aggregate.late_users import LONG_AGO
+from flywheel_spark.aggregate.log_sums import LogSum, sum_views, window_sums
+from flywheel_spark.aggregate.per_user import everyone
+from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
+from flywheel_spark.aggregate.rows import amount_names, value_names, within
+from flywheel_spark.aggregate.sources import UserSource
+from flywheel_spark.aggregate.vectors import view_source
+from flywheel_spark.aggregate.view_sample import daily_strides, sample_views
+from flywheel_spark.analysis.counting import CountedRows
+from flywheel_spark.analysis.log import Depths, PreparedLog, StoredDays, depths_of, holds_all_views, views_of
+from flywheel_spark.analysis.task import MAIN, Task
+from flywheel_spark.config import Config, label_key
+from flywheel_spark.daily.late_users import LateUsers, stored_since, table_name
+from flywheel_spark.daily.log_changes import late_rows
 from flywheel_spark.daily.manifest import FinalDays
-from flywheel_spark.daily.read_plan import ReadPlan
+from flywheel_spark.daily.parents import reshares_of, stored_reshares
+from flywheel_spark.daily.plan import ReadPlan, Windows, windows_of
+from flywheel_spark.daily.state import Snapshot
+from flywheel_spark.engine.frames import stacked
+from flywheel_spark.errors import InputError
+from flywheel_spark.stats.columns import COUNTS, MOST_GENERATIONS, receiver_columns, sent_names, vector
 from flywheel_spark.window import Window
+
+
+@dataclass(frozen=True)
+class Finalised:
+    """The log after that pass, as read back from the snapshot. No experiment reads the log itself again."""
+
+    plan: ReadPlan
+    recent: PreparedLog
+    """The views after the final days, with the row counts of this run."""
+    final: dict[Window, FinalDays]
+    """Each window's final days, where it has any."""
+    summed: DataFrame | None
+    """One row per user with a view in final days."""
+    users: int
+    log_sums: dict[str, LogSum]
+    """Of that table, by prefix."""
+    late_users: dict[str, tuple[Window, DataFrame]]
+    """By its name, the days that each table of `late_users` covers, and the table."""
+
+    def log_of(self, task: Task) -> PreparedLog:
+        log, stored = self.recent, self.recent.stored
+        prefixes = {}
+        for prefix, window in task.windows.items():
+            if window in self.final:
+                prefixes[prefix] = self.final[window].prefix
+
+        if self.summed is not None and prefixes:
+            log_sums = {new: [self.log_sums[old]] for new, old in prefixes.items()}
+            source = stored_source(self.summed, prefixes, self.users)
+            stored = replace(stored, sources=[replace(source, log_sums=log_sums)])
+
+        final = self.final.get(task.window)
+        if stored.reshares is not None:
+            stored = replace(stored, reshares=reshares_of(stored.reshares, final, self.plan.cutoff))
+        if final:
+            late = sum(rows for *_, rows in final.late)
+            stored = replace(stored, late_rows=late, stale_days=final.stale, not_rebuilt=final.not_rebuilt)
+            stored = replace(stored, lack_generations=not final.generations, lack_receivers=not final.receivers)
+            stored = replace(stored, lack_metrics=final.lacks)
+            log = _without_outcomes(log, final.lacks)
+
+        if table_name(task) in self.late_users:
+            _, table = self.late_users[table_name(task)]
+            users, source = stored_since(table, self.users)
+            stored = replace(stored, late_users=users, sources=[*stored.sources, source])
+
+        row_counts = task_row_counts(task, self.plan, self.recent.row_counts)
+        return replace(log, row_counts=row_counts, stored=stored)
+
+    def require_whole(self, window: Window) -> None:
+        """The tables as read back must hold every counted view."""
+        log_sums = list(self.recent.log_sums)
+        if window in self.final:
+            log_sums.append(self.log_sums[self.final[window].prefix])
+        held = sum(window_sums(log_sums, window, ("y_d", "y_s")).values())
+        counted = window_counts(self.plan.row_counts(window, self.recent.row_counts), window).views
+        rounding = 1e-10 if "weight" in self.recent.source.columns else 0
+        if not math.isclose(held, counted, rel_tol=rounding):
+            raise InputError(
+                "The state that was just written does not hold the views that were counted. Either the log changed "
+                "during the run, or the state folder is not shared by the driver and all executors. Mend that, and "
+                "run again."
+            )
+
+
+def _without_outcomes(log: PreparedLog, positions: Sequence[int]) -> PreparedLog:
+    """These metrics add nothing on any day, so that no check or chart takes a part of the window for the whole."""
+    if not positions:
+        return log
+    empty = {f"value_{position}": F.lit(None).cast("double") for position in positions}
+    views = log.views.withColumns(empty)
+    return replace(log, views=views, log_sums=sum_views(views), sample=log.sample.withColumns(empty))
+
+
+def task_row_counts(task: Task, plan: ReadPlan, fresh: list[RowCount]) -> list[RowCount]:
+    """Those of the experiment's days, stored or just counted, and those of rows without a day."""
+    row_counts = [count for count in fresh if count.day is None]
+    for window in task.windows.values():
+        row_counts += plan.row_counts(window, fresh)
+    return row_counts
+
+
+def finalise(
+    rows: CountedRows,
+    history: DataFrame | None,
+    config: Config,
+    plan: ReadPlan,
+    experiments: Sequence[LateUsers],
+    into: Snapshot,
+) -> Finalised:
+    """Write the tables of a new snapshot, in which their windows are final up to the plan's cutoff."""
+    windows = windows_of(experiments)
+    spark, row_counts = rows.events.sparkSession, rows.census.row_counts
+    views, sampled_from = views_of(rows, config, history)
+    depths = depths_of(rows.source, config)
+    needed = Window.around(windows)
+
+    final = final_days_of([own.task for own in experiments], row_counts, plan, depths)
+    if final:
+        into.write("totals", _sums(views, row_counts, plan, final))
+    late_users = _write_late_users(views, plan, windows, final, into)
+    into.write("recent", _recent(views, plan.cutoff))
+    if rows.copies is not None:
+        into.write("copies", _recurring(rows.copies, plan.cutoff))
+    into.write("lags", _sample(sampled_from, row_counts, plan, needed))
+    if depths == "derived":
+        into.write("reshares", stored_reshares(views, plan, final))
+
+    summed = into.read(spark, "totals")
+    recent = into.read(spark, "recent")
+    sample = into.read(spark, "lags")
+    assert recent is not None
+    assert sample is not None
+    users, log_sums = (0, {}) if summed is None else stored_sums(summed, {days.prefix for days in final.values()})
+    log = PreparedLog(
+        source=rows.source,
+        row_counts=row_counts,
+        views=recent,
+        log_sums=sum_views(recent),
+        sample=sample,
+        all_views=holds_all_views(rows.source, history),
+        dense_ids=rows.dense_ids,
+        stored=StoredDays(last_day=plan.cutoff, reshares=into.read(spark, "reshares")),
+    )
+    done = Finalised(plan, log, final, summed, users, log_sums, late_users)
+    for window in windows:
+        done.require_whole(window)
+    return done
+
+
+def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mapping[Window, FinalDays]) -> DataFrame:
+    """One row per user with any view: user_id, and a vector for each window's final days.
+
+    Every user of the log is kept, since anyone may yet enrol.
+    """
+    conditions = {}
+    resumed = {}
+    names = []
+    for window, days in final.items():
+        if days.prefix in conditions:
+            continue
+        conditions[days.prefix] = plan.newly_final(window)
+        if window in plan.resumed:
+            resumed[days.prefix] = plan.resumed[window].prefix
+        names += [days.prefix + name for name in _column_names(views, days)]
+
+    count = window_counts(fresh, plan.days.until(plan.cutoff)).used
+    sources = [view_source(views, conditions, count)]
+    before = plan.stored("totals") if resumed else None
+    if plan.base and before is not None:
+        sources.append(stored_source(before, resumed, plan.base.manifest.users))
+    return everyone(sources, names)
+
+
+def _write_late_users(
+    views: DataFrame, plan: ReadPlan, windows: Windows, final: Mapping[Window, FinalDays], into: Snapshot
+) -> dict[str, tuple[Window, DataFrame]]:
+    """See `Finalised.late_users`."""
+    written = {}
+    for window, days in final.items():
+        for late_users in windows[window]:
+            source = view_source(views, {MAIN: plan.newly_final(window)}, count=0)
+            table = late_users.updated(source, _column_names(views, days), plan.resumed.get(window))
+            if table is None:
+                continue
+            name = table_name(late_users.task)
+            into.write(name, table)
+            read_back = into.read(views.sparkSession, name)
+            assert read_back is not None
+            written[name] = days.days, read_back
+    return written
+
+
+def _column_names(views: DataFrame, days: FinalDays) -> list[str]:
+    metrics = len(value_names(views))
+    columns = vector(metrics, MOST_GENERATIONS if days.generations else 1)
+    if days.receivers:
+        columns += receiver_columns(metrics)
+    return [column.name for column in columns if column.value not in days.lacks]
+
+
+def _recent(views: DataFrame, cutoff: int) -> DataFrame:
+    columns = ["sender_id", "receiver_id", "generation", "day", "time", "previous_day", *amount_names(views)]
+    return views.where(F.col("day") > cutoff).select(columns)
+
+
+def _recurring(copies: DataFrame, cutoff: int) -> DataFrame:
+    """The rows of final days whose ids recur in days that the next run reads again."""
+    still_open = copies.where(F.col("day") > cutoff)
+    return copies.where(F.col("day") <= cutoff).join(still_open, copy_key(copies), "left_semi")
+
+
+def _sample(views: DataFrame, row_counts: list[RowCount], plan: ReadPlan, needed: Window) -> DataFrame:
+    fresh = sample_views(views, daily_strides(plan.days, row_counts))
+    kept = plan.earlier("lags")
+    if kept is None:
+        return fresh
+    return stacked([fresh, kept.where(within(needed))])
 
 
 def final_days_of(
@@ -49,3 +267,35 @@ def _final_days(prefix: str, window: Window, fresh: list[RowCount], plan: ReadPl
         return FinalDays(prefix=prefix, days=days, row_counts=row_counts, generations=True, receivers=True)
     late = late_rows(before, fresh)
     return before.model_copy(update={"prefix": prefix, "days": days, "row_counts": row_counts, "late": late})
+
+
+def stored_source(summed: DataFrame, prefixes: Mapping[str, str], users: int) -> UserSource:
+    """Some vectors of the table `totals`, for the users with any view in them. `prefixes` maps new to stored."""
+    columns = []
+    amounts = {}
+    active = F.lit(False)
+    for new, old in prefixes.items():
+        active |= F.greatest(*(old + name for name in COUNTS)) > 0
+        for stored, kind in summed.dtypes:
+            if stored.startswith(old):
+                name = new + stored.removeprefix(old)
+                columns.append(F.col(stored).alias(name))
+                amounts[name] = f"CAST({name} AS {kind})"
+    # For a late user these sums count as early. What came after the assignment is a source of its own.
+    early = F.lit(LONG_AGO).alias("time")
+    return UserSource(summed.where(active).select("user_id", early, *columns), amounts, users)
+
+
+def stored_sums(summed: DataFrame, prefixes: Iterable[str]) -> tuple[int, dict[str, LogSum]]:
+    """The number of users, and by prefix what they sent. The table holds every user, so these are the whole log's."""
+    wanted = []
+    for prefix in prefixes:
+        own = [name.removeprefix(prefix) for name in summed.columns if name.startswith(prefix)]
+        wanted += [(prefix, name) for name in sent_names(own)]
+    sums = [F.sum(prefix + name) for prefix, name in wanted]
+    users, *totals = summed.agg(F.count("*"), *sums).collect()[0]
+
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for (prefix, name), total in zip(wanted, totals, strict=True):
+        found[prefix][name] = total or 0
+    return users, {prefix: LogSum(None, None, sent) for prefix, sent in found.items()}

@@ -14,14 +14,12 @@ from flywheel_spark.aggregate.rows import bounded_day
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source
 from flywheel_spark.drafting.names import ASSIGNMENTS, EVENTS, candidates
 from flywheel_spark.engine.frames import stacked
-from flywheel_spark.inputs.cells.partitions import folder_day
-from flywheel_spark.inputs.cells.reader import CellReader
-from flywheel_spark.inputs.cells.times import TimeColumn
-from flywheel_spark.inputs.formats.request import ReadRequest, is_folder_cell
-from flywheel_spark.inputs.formats.sources import open_table
-from flywheel_spark.inputs.names import column_keys
-from flywheel_spark.inputs.part import Cell
-from flywheel_spark.inputs.source_table import SourceTable
+from flywheel_spark.inputs.cells import CellReader
+from flywheel_spark.inputs.partitions import folder_day
+from flywheel_spark.inputs.request import ReadRequest, is_folder_cell
+from flywheel_spark.inputs.source_table import Cell, SourceTable, column_keys
+from flywheel_spark.inputs.sources import open_table
+from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.window import day_date
 
 _MOST_PAIRS = 10 * limits.MAX_EXPERIMENTS

@@ -3,21 +3,20 @@
 import glob
 import os
 import re
+import subprocess
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from pyspark.sql import SparkSession
 
 from flywheel_spark import engine as engines
 from flywheel_spark.config import Source
-from flywheel_spark.engine.java import NoJava
-from flywheel_spark.engine.local import embedded, sail_obstacle
-from flywheel_spark.engine.logins import others_logged_in
-from flywheel_spark.engine.memory import OutOfMemory, is_exhausted
+from flywheel_spark.engine.local import NoJava, OutOfMemory, embedded, is_exhausted, sail_obstacle
 from flywheel_spark.errors import EngineLimit, InputError, quoted
 from flywheel_spark.interrupts import interruptible, is_interruption, stop_if_interrupted
 from flywheel_spark.storage import DiskFull, is_disk_full, needing_room
@@ -33,6 +32,10 @@ _DIALECT = r"""(?i)\b(?!(?:in|and|or|not)\b)\w+\s*\(|\b(?:rlike|regexp|div|inter
 _SMALL_BYTES = 4 * 2**20
 _TURN = threading.RLock()
 """While it works, the embedded session is the default one. Other threads must not take it for the caller's."""
+
+_FIRST_PERSON = 1000
+_SERVICES = range(60_001, 65_536)
+"""Linux keeps the lower ids and these for services, and for `nobody`."""
 
 
 @dataclass(frozen=True)
@@ -147,3 +150,39 @@ def _is_small(table: Source) -> bool:
         if size > _SMALL_BYTES:
             return False
     return size > 0
+
+
+def others_logged_in() -> bool:
+    """By their terminals, and by their processes: a notebook server's users have no terminal."""
+    if os.name != "posix":
+        return False
+    people = _at_terminals() | {user for user in _with_processes() if _is_person(user)}
+    trusted = {0, os.getuid()}  # root can read everything anyway
+    return bool(people - trusted)
+
+
+def _is_person(user: int) -> bool:
+    return user >= _FIRST_PERSON and user not in _SERVICES
+
+
+def _with_processes() -> set[int]:
+    """Where /proc hides others' processes, /run/user still has a folder for each login."""
+    users = set()
+    for entry in (*Path("/proc").glob("[0-9]*"), *Path("/run/user").glob("[0-9]*")):
+        with suppress(OSError):  # it has ended
+            users.add(entry.stat().st_uid)
+    return users
+
+
+def _at_terminals() -> set[int]:
+    import pwd
+
+    try:
+        listed = subprocess.run(["who"], capture_output=True, text=True, errors="replace", check=False).stdout
+    except OSError:
+        return set()
+    users = set()
+    for line in listed.splitlines():
+        with suppress(KeyError):
+            users.add(pwd.getpwnam(line.partition(" ")[0]).pw_uid)
+    return users

@@ -1,16 +1,22 @@
-"""Naming the stages of the work: to whoever watches the command, and in Spark's UI."""
+"""The stages of the work: their names, for the terminal and Spark's UI, and running their queries side by side."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
+import pyspark
 from pyspark.sql import SparkSession
 
-from flywheel_spark.interrupts import stop_if_interrupted, tolerating_failure
+from flywheel_spark.engine.engines import is_connect
+from flywheel_spark.interrupts import is_interruption, stop_if_interrupted, tolerating_failure
 from flywheel_spark.watchers import announced
 
 _DESCRIPTION = "spark.job.description"
+
+Value = TypeVar("Value")
 
 
 @contextmanager
@@ -31,3 +37,42 @@ def _done(spark: SparkSession) -> float | None:
         running = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
         return sum(one.numCompletedTasks for one in running) / sum(one.numTasks for one in running)
     return None
+
+
+@contextmanager
+def in_background(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
+    """Start the call, and give a function that waits for its answer. Only an interrupt leaves it running."""
+    answer: Future[Value] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(call())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    thread = threading.Thread(target=_inheriting(spark, run), daemon=True)
+    thread.start()
+    try:
+        yield answer.result
+    except Exception as error:
+        if not is_interruption(error):
+            thread.join()
+        raise
+    thread.join()
+
+
+def _inheriting(spark: SparkSession, run: Callable[[], None]) -> Callable[[], None]:
+    """So that the caller's job group, tags and scheduler pool hold for the thread's jobs too."""
+    if not is_connect(spark):
+        wrap: Callable[[Any], Any] = pyspark.inheritable_thread_target
+        with tolerating_failure():
+            return wrap(run) if pyspark.__version__.startswith("3.") else wrap(spark)(run)
+        return run
+    tags = set(spark.getTags())
+
+    def tagged() -> None:  # PySpark's own wrapper would also make this session the process's default
+        for tag in tags:
+            spark.addTag(tag)
+        run()
+
+    return tagged

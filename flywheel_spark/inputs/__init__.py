@@ -1,12 +1,10 @@
 """Any table or file, read as the canonical DataFrames. docs/reference/inputs.md describes what is read."""
 
-from flywheel_spark.inputs.changes import no_rows_lost, rows_changed, unchanged
-from flywheel_spark.inputs.failures import EmptyTable, explained
-from flywheel_spark.inputs.inventory import partition_files
-from flywheel_spark.inputs.tables.assignments import AssignmentTable, read_assignments
-from flywheel_spark.inputs.tables.events import EventLog, read_events
-from flywheel_spark.inputs.tables.metric_columns import may_be_money
-from flywheel_spark.inputs.tables.user_metrics import MetricTable, read_metric_tables
+from flywheel_spark.inputs.assignments import AssignmentTable, read_assignments
+from flywheel_spark.inputs.events import EventLog, read_events
+from flywheel_spark.inputs.failures import EmptyTable, explained, no_rows_lost, rows_changed, unchanged
+from flywheel_spark.inputs.metrics import MetricTable, may_be_money, read_metric_tables
+from flywheel_spark.inputs.sources import partition_files
 
 __all__ = [
     "AssignmentTable",

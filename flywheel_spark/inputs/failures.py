@@ -1,19 +1,17 @@
-"""Failures of Spark's readers that the user can mend, as one clear message."""
+"""Failures of reading that the user can mend, each as one clear message."""
 
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from urllib.parse import unquote
 
-from flywheel_spark.engine.memory import OutOfMemory, is_exhausted
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.engine.local import OutOfMemory, is_exhausted
 from flywheel_spark.errors import InputError, printable
+from flywheel_spark.inputs.files import RUN_AGAIN, Listing, listing
 from flywheel_spark.interrupts import is_interruption
 from flywheel_spark.storage import DiskFull, is_disk_full
-
-
-class EmptyTable(InputError):
-    """A table with no files or no rows."""
-
 
 _CAUSES = {
     r"TABLE_OR_VIEW_NOT_FOUND|SCHEMA_NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE|[Tt]able .{0,80}not found": (
@@ -62,6 +60,10 @@ _CAUSES = {
     ),
 }
 _BREAKDOWN = r"OutOfMemoryError|ExecutorLostFailure|FetchFailed|UNAVAILABLE|cancelled|shut down|Py4JNetwork"
+
+
+class EmptyTable(InputError):
+    """A table with no files or no rows."""
 
 
 @contextmanager
@@ -116,3 +118,42 @@ def query_fault(error: Exception) -> str | None:
 def _named_file(text: str) -> str:
     named = re.search(r"\b(?:file:/|[a-z][a-z0-9]+://)[^\s,'\"]*[^\s,.'\"]", text.split("\n\tat ")[0])
     return unquote(named[0]).removeprefix("file://") if named else "an input table"
+
+
+@contextmanager
+def unchanged(spark: SparkSession, listed: Listing, name: str) -> Iterator[None]:
+    """On leaving, each listed file must still be as it was. Files that are new were not read, and do no harm."""
+    try:
+        yield
+    except InputError:
+        # The rows that were lost may be the cause of this error.
+        _require_same_files(spark, listed, name)
+        raise
+    _require_same_files(spark, listed, name)
+
+
+@contextmanager
+def no_rows_lost(rows: DataFrame, first: int, name: str) -> Iterator[None]:
+    """For a table whose files cannot be listed, and which may go on gaining rows."""
+    yield
+    last = rows.count()
+    if last < first:
+        raise rows_changed(name, first, last)
+
+
+def rows_changed(name: str, first: int, last: int) -> InputError:
+    """For a table whose files cannot be listed, and which is counted twice."""
+    return _changed(name, f"one pass counted {first:,} rows where a later one counted {last:,}")
+
+
+def _changed(name: str, sign: str) -> InputError:
+    return InputError(f"The {name} changed while it was being read: {sign}. {RUN_AGAIN}")
+
+
+def _require_same_files(spark: SparkSession, listed: Listing, name: str) -> None:
+    for path, files in listed.files.items():
+        with explained(path):
+            present = set(listing(spark, path))
+        for file in files:
+            if file not in present:
+                raise _changed(name, f"{printable(file.path)} was removed or written again")

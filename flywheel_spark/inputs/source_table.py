@@ -1,15 +1,209 @@
-"""A table as it was found: parts that are each laid out in one way, with the wanted columns under our names."""
+"""A table as it was found, before its cells are parsed. It has one part for each layout among its files."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
 
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source, loose_key, name_key
 from flywheel_spark.errors import InputError, quoted, suggestion
-from flywheel_spark.inputs.formats.files import Listing
-from flywheel_spark.inputs.part import Cell, Part
+from flywheel_spark.inputs.files import Listing
+from flywheel_spark.inputs.sql import NO_TEXT, lit
+
+SAMPLE_ROWS = 1000
+MOST_KEYS = 10_000
+MALFORMED = "(whole line)"
+"""The `invalid_reason` of a line that cannot be split into the table's columns."""
+
+_KINDS = dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "integer") | {"void": "null"}
 
 INIT = "`flywheel init` drafts such a configuration."
 _OURS = {*EVENT_COLUMNS, *ASSIGNMENT_COLUMNS}
+
+
+def best_match(wanted: str, names: Iterable[str]) -> str | None:
+    """The name that equals the wanted one by `name_key`, or else the only one that does by `loose_key`."""
+    key = loose_key(wanted)
+    near = [name for name in names if loose_key(name) == key]
+    exact = [name for name in near if name_key(name) == name_key(wanted)]
+    if not exact and len(near) > 1:
+        raise InputError(f"The columns {quoted(near)} could each be {quoted([wanted])}. Name the one that you mean.")
+    return next(iter(exact or near), None)
+
+
+def splits(path: str) -> list[tuple[str, str]]:
+    """The ways to read a dotted path as a column and a path within it, the longest column first."""
+    dots = [index for index, char in enumerate(path) if char == "."]
+    return [(path[:index], path[index + 1 :]) for index in reversed(dots)]
+
+
+def column_keys(paths: Iterable[str]) -> frozenset[str]:
+    """The `loose_key` of every column that may hold one of these names or dotted paths."""
+    return frozenset(loose_key(name) for path in paths for name in (path, *(column for column, _ in splits(path))))
+
+
+class Cell(NamedTuple):
+    """A column of one part."""
+
+    sql: str
+    kind: str
+    """Spark's name for the type, or: null, integer, and wall (a clock's time in microseconds since 1970)."""
+    name: str
+    """The user's name for it."""
+    fields: tuple["Cell", ...] = ()
+    """Those of a struct."""
+    in_json: bool = False
+    """Whether it is a key of the JSON objects that another column holds as text."""
+
+
+class InvalidIf(NamedTuple):
+    """A condition that makes a row invalid. One row that meets a `fatal` one stops the run."""
+
+    condition: str
+    reason: str
+    """The column that cannot be read; when fatal, the whole message."""
+    value: str = NO_TEXT
+    fatal: bool = False
+
+
+@dataclass
+class Part:
+    frame: DataFrame
+    cells: dict[str, Cell]
+    """By `name_key`."""
+    header: Sequence[str]
+    """All its columns' names, wanted or not."""
+    place: str
+    invalid_if: Sequence[InvalidIf] = ()
+    """Those of whole lines."""
+    head: Mapping[str, list[str]] = field(default_factory=dict)
+    """Some values by `Cell.sql`, where they are known without a Spark job."""
+    delimiter: str | None = None
+    absent: Mapping[str, str] = field(default_factory=dict)
+    """By `loose_key`, a JSON file that seems to lack a key which others give in every row."""
+    selects_text: bool = False
+    """Whether it is a query over tables that are untyped."""
+    _found: dict[str, Cell | None] = field(default_factory=dict)
+
+    @property
+    def is_untyped(self) -> bool:
+        """Whether a text may be a value of another type that is spelt out: in CSV, JSON, or a table of the driver's."""
+        return bool(self.delimiter or self.invalid_if or self.head or self.selects_text)
+
+    def find(self, path: str, scan: bool) -> Cell | None:
+        """The column with this name or dotted path. `scan` allows a pass for a key that the first rows lack."""
+        if not path:
+            return None
+        if path not in self._found:
+            self._found[path] = self._among(self.cells.values(), path, scan)
+        return self._found[path]
+
+    def sample(self, cell: Cell) -> list[str]:
+        """Some of the column's values, as text."""
+        if cell.sql in self.head:
+            values = self.head[cell.sql]
+        else:
+            values = (self._rows if cell in self.cells.values() else self._first_rows([cell])).get(cell.sql, [])
+        return [value.strip() for value in values if value and value.strip()]
+
+    @cached_property
+    def _rows(self) -> dict[str, list[str]]:
+        return self._first_rows(self.cells.values())
+
+    def _first_rows(self, cells: Iterable[Cell]) -> dict[str, list[str]]:
+        plain = [cell.sql for cell in cells if cell.kind.startswith(("string", "int", "d", "float"))]
+        texts = [f"CAST({sql} AS STRING) AS _text{index}" for index, sql in enumerate(plain)]
+        rows = self.frame.limit(SAMPLE_ROWS).selectExpr(*texts).collect() if plain else []
+        return {sql: [row[index] for row in rows] for index, sql in enumerate(plain)}
+
+    def _among(self, cells: Iterable[Cell], path: str, scan: bool) -> Cell | None:
+        named = {cell.name: cell for cell in cells}
+        if (name := best_match(path, named)) is not None:
+            return named[name]
+        for column, rest in splits(path):
+            if (name := best_match(column, named)) is not None:
+                outer = named[name]
+                inner = self._among(outer.fields or self._entries(outer, rest, scan), rest, scan)
+                if inner is not None:
+                    return inner._replace(name=f"{name}.{inner.name}")
+        return None
+
+    def _entries(self, cell: Cell, path: str, scan: bool) -> list[Cell]:
+        """The entries of a map, or of JSON objects in a text, that the path may begin with."""
+        if cell.kind != "string" and not cell.kind.startswith("map<string,"):
+            return []
+        entries = f"from_json({cell.sql}, 'map<string,string>')" if cell.kind == "string" else cell.sql
+        kind = "string" if cell.kind == "string" else kind_of(cell.kind[len("map<string,") : -1])
+        wanted = column_keys([path])
+        for rows in (self.frame.limit(SAMPLE_ROWS), self.frame)[: 1 + scan]:
+            found = rows.selectExpr(f"explode(map_keys({entries}))").distinct().limit(MOST_KEYS).collect()
+            if keys := sorted(row[0] for row in found if loose_key(row[0]) in wanted):
+                spellings = ([key for key in keys if loose_key(key) == one] for one in wanted)
+                cells = [self._with_fields(entry(entries, some, kind)) for some in spellings if some]
+                return [inner._replace(in_json=cell.kind == "string") for inner in cells]
+        return []
+
+    def _with_fields(self, cell: Cell) -> Cell:
+        if not cell.kind.startswith("struct"):
+            return cell
+        (column,) = self.frame.selectExpr(cell.sql).schema.fields
+        return cell._replace(fields=_typed(cell.sql, column).fields)
+
+
+def entry(entries: str, spellings: Sequence[str], kind: str = "string") -> Cell:
+    """A map's value under whichever of these keys a row has."""
+    return Cell(f"coalesce({', '.join(f'{entries}[{lit(key)}]' for key in spellings)}, NULL)", kind, spellings[0])
+
+
+def field_of(struct: str, name: str) -> str:
+    return f"{struct}.`{name.replace('`', '``')}`"
+
+
+def kind_of(spark_type: str) -> str:
+    if spark_type.startswith(("string", "varchar", "char")):
+        return "string"
+    return _KINDS.get(spark_type, spark_type)
+
+
+def positions(header: Sequence[str], wanted: Collection[str], place: str) -> dict[str, int]:
+    """Where the columns with a wanted `loose_key` are, by their `name_key`."""
+    found: dict[str, int] = {}
+    for index, name in enumerate(header):
+        key = name_key(name)
+        if key in found:
+            raise InputError(
+                f"{place} has the column {quoted([key])} twice: {quoted([header[found[key]], name])}. Rename one."
+            )
+        if loose_key(key) in wanted:
+            found[key] = index
+    return found
+
+
+def part_of(frame: DataFrame, wanted: Collection[str], place: str) -> Part:
+    """A frame's columns, renamed by position so that no name of the user's is ever parsed."""
+    fields = frame.schema.fields
+    header = [one.name for one in fields]
+    keys = [name_key(name) for name in header]
+    cells = {key: _typed(f"_{index}", fields[index]) for index, key in enumerate(keys) if key in wanted}
+    return Part(frame.toDF(*(f"_{index}" for index in range(len(header)))), cells, header, place)
+
+
+def _typed(sql: str, column: T.StructField) -> Cell:
+    inner = column.dataType.fields if isinstance(column.dataType, T.StructType) else []
+    fields = tuple(_typed(field_of(sql, one.name), one) for one in inner)
+    return Cell(sql, kind_of(column.dataType.simpleString()), column.name, fields)
+
+
+def unsupported(cell: Cell, meaning: str) -> InputError:
+    kind = "timestamp" if cell.kind == "wall" else cell.kind
+    inner = f", such as {quoted([f'{cell.name}.{cell.fields[0].name}'])}" if cell.fields else ""
+    return InputError(
+        f"The column {quoted([cell.name])} has the type {quoted([kind])}, which cannot be read as {meaning}. "
+        f"Cast it, or name another column{inner}."
+    )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from flywheel_spark.config_file import load
-from flywheel_spark.daily.publishing import folder_name
+from flywheel_spark.daily.publish import folder_name
 from flywheel_spark.daily.state import State
 from tests.support import START, random_log, write_project
 

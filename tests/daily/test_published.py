@@ -7,8 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from flywheel_spark.daily.published import Published
-from flywheel_spark.daily.publishing import Output
+from flywheel_spark.daily.publish import Output, Published
 from flywheel_spark.documents.results import Results
 from flywheel_spark.storage import Folder
 

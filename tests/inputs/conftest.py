@@ -86,4 +86,4 @@ def place(request, tmp_path):
 @pytest.fixture
 def elsewhere(monkeypatch):
     """Hides this machine's files from the driver, as when they are on a server or in an object store."""
-    monkeypatch.setattr("flywheel_spark.inputs.formats.files._local_roots", lambda spark, path: [])
+    monkeypatch.setattr("flywheel_spark.inputs.files._local_roots", lambda spark, path: [])

@@ -2,7 +2,6 @@ import pandas as pd
 import pytest
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.inputs.tables import experiments
 
 
 @pytest.mark.spark35
@@ -31,7 +30,7 @@ def test_labels_segments_and_days_of_one_experiment(assignments, experiment, wri
 
 
 def test_the_sample_of_experiments_has_every_row_of_some_users(assignments, monkeypatch):
-    monkeypatch.setattr(experiments, "_ROWS", 500)
+    monkeypatch.setattr("flywheel_spark.inputs.assignments._SAMPLED_ROWS", 500)
     users = pd.DataFrame({"user_id": range(1000), "arm": "Control"})
     both = pd.concat([users.assign(experiment_id="A"), users.assign(experiment_id="b")])
     sample = assignments(both).sample_of_experiments().to_pandas()

@@ -12,8 +12,7 @@ import pytest
 
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs import EmptyTable, explained
-from flywheel_spark.inputs.formats import paths
-from flywheel_spark.inputs.formats.files import File
+from flywheel_spark.inputs.files import File, escaped, file_uri, folders_above, local_name, slashed
 
 HEADER = "sender_id,receiver_id,depth,note\n"
 ROW = {"sender_id": [1], "receiver_id": [2], "depth": [1]}
@@ -171,13 +170,13 @@ def test_a_name_may_have_a_colon(events, write, rows, tmp_path, form, content):
 
 
 def test_paths_on_windows(monkeypatch):
-    monkeypatch.setattr(paths, "_WINDOWS", True)
-    file = File(paths.slashed(r"C:\logs\dt=2026-11-01\a.csv"), 1, local=True)
+    monkeypatch.setattr("flywheel_spark.inputs.files._WINDOWS", True)
+    file = File(slashed(r"C:\logs\dt=2026-11-01\a.csv"), 1, local=True)
     assert (file.name, file.partition) == ("a.csv", {"dt": "2026-11-01"})
-    assert paths.escaped(paths.file_uri(r"C:\logs\a.csv")) == "file:///C:/logs/a.csv"
-    assert paths.file_uri(r"\\server\share\a.csv") == "file:////server/share/a.csv"
-    assert paths.local_name("file:///C:/logs") == "C:/logs"
-    assert paths.folders_above(file.path) == ["C:/logs/dt=2026-11-01", "C:/logs", "C:"]
+    assert escaped(file_uri(r"C:\logs\a.csv")) == "file:///C:/logs/a.csv"
+    assert file_uri(r"\\server\share\a.csv") == "file:////server/share/a.csv"
+    assert local_name("file:///C:/logs") == "C:/logs"
+    assert folders_above(file.path) == ["C:/logs/dt=2026-11-01", "C:/logs", "C:"]
 
 
 def test_globs_choose_files(events, write, rows, place):

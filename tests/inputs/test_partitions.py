@@ -5,7 +5,7 @@ import datetime as dt
 import pyarrow as pa
 import pytest
 
-from flywheel_spark.inputs.cells.partitions import folder_day
+from flywheel_spark.inputs.partitions import folder_day
 from flywheel_spark.window import Window, day_number
 
 FIRST = day_number(dt.date(2026, 11, 1))

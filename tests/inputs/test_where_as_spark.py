@@ -12,10 +12,10 @@ import pytest
 
 from flywheel_spark.config import Source
 from flywheel_spark.engine.engines import SAIL, engine_of
-from flywheel_spark.inputs.cells.reader import CellReader
-from flywheel_spark.inputs.formats.request import ReadRequest
-from flywheel_spark.inputs.formats.sources import open_table
-from flywheel_spark.inputs.names import column_keys
+from flywheel_spark.inputs.cells import CellReader
+from flywheel_spark.inputs.request import ReadRequest
+from flywheel_spark.inputs.source_table import column_keys
+from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.where.condition import Condition
 
 ZONE = "America/New_York"

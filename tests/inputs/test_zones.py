@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from flywheel_spark.inputs.cells.zones import wall_of
+from flywheel_spark.inputs.zones import wall_of
 from flywheel_spark.window import day_number
 
 

@@ -6,7 +6,6 @@ import pytest
 
 from flywheel_spark import InputError
 from flywheel_spark.aggregate import clusters
-from flywheel_spark.inputs.tables import experiments
 from tests.support import check, enrolled_late, estimate, random_log, row
 
 EVENTS, ASSIGNMENTS = random_log(users=3000, roots=4000)
@@ -94,7 +93,7 @@ def test_a_segment_that_differs_only_by_phase_is_sound(analyze):
 
 
 def test_only_an_experiment_that_splits_users_alike_is_named(analyze, monkeypatch):
-    monkeypatch.setattr(experiments, "_ROWS", 5000)
+    monkeypatch.setattr("flywheel_spark.inputs.assignments._SAMPLED_ROWS", 5000)
     in_arms = ASSIGNMENTS.arm != "holdout"
     others = {
         "own": ASSIGNMENTS,

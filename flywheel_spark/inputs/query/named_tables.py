@@ -8,13 +8,11 @@ from pyspark.sql import DataFrame
 from flywheel_spark.config import label_key, loose_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
-from flywheel_spark.inputs.cells.reader import LABEL_NULLS, SPACES
-from flywheel_spark.inputs.cells.times import wall_timestamp
+from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, remedy_for
 from flywheel_spark.inputs.failures import explained
-from flywheel_spark.inputs.part import MALFORMED, Cell, Part
-from flywheel_spark.inputs.source_table import SourceTable
+from flywheel_spark.inputs.source_table import MALFORMED, Cell, Part, SourceTable
 from flywheel_spark.inputs.sql import among, case, lit
-from flywheel_spark.inputs.tables.remedies import advice
+from flywheel_spark.inputs.times import wall_timestamp
 from flywheel_spark.inputs.where.condition import Condition
 
 
@@ -87,6 +85,6 @@ def _count_broken_lines(table: SourceTable) -> None:
     broken, total = sum(row["count"] for row in counts if row["broken"]), sum(row["count"] for row in counts)
     found = f"{broken:,} of the {total:,} lines of [{table.role}] cannot be split into its columns"
     if broken > table.source.max_invalid_fraction * total:
-        raise InputError(f"{found}, which is over its max_invalid_fraction. {advice({}, MALFORMED)}")
+        raise InputError(f"{found}, which is over its max_invalid_fraction. {remedy_for({}, MALFORMED)}")
     if broken:
         table.notes.append(f"{found}, and are left out.")

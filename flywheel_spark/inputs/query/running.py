@@ -12,15 +12,14 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.config import Config
 from flywheel_spark.engine.engines import binds_frames
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells.pruning import Pruning
 from flywheel_spark.inputs.failures import blamed
-from flywheel_spark.inputs.formats.files import File, Listing
-from flywheel_spark.inputs.formats.request import ReadRequest
-from flywheel_spark.inputs.formats.sources import open_table, pruned, whole_part
-from flywheel_spark.inputs.names import column_keys
+from flywheel_spark.inputs.files import File, Listing
+from flywheel_spark.inputs.partitions import Pruning
 from flywheel_spark.inputs.query.named_tables import as_frame
 from flywheel_spark.inputs.query.statement import Statement, refusal, statement_of
-from flywheel_spark.inputs.source_table import SourceTable
+from flywheel_spark.inputs.request import ReadRequest
+from flywheel_spark.inputs.source_table import SourceTable, column_keys
+from flywheel_spark.inputs.sources import open_table, pruned, whole_part
 from flywheel_spark.inputs.where.condition import Condition
 
 _UTC = re.compile(r"(Etc/)?(UTC|GMT|Universal|Zulu)|Z|\+00:00")

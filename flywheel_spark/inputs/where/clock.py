@@ -7,15 +7,14 @@ from zoneinfo import ZoneInfo
 from sqlglot import exp
 
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs.cells import time_formats
-from flywheel_spark.inputs.cells.times import typed_wall, wall_timestamp
-from flywheel_spark.inputs.cells.zones import instant_of, wall_of
-from flywheel_spark.inputs.part import Cell
+from flywheel_spark.inputs.source_table import Cell
 from flywheel_spark.inputs.sql import case, lit, matches
+from flywheel_spark.inputs.times import ISO, typed_wall, wall_timestamp
 from flywheel_spark.inputs.where.constants import Constant, time_of
 from flywheel_spark.inputs.where.kinds import NUMBERS, TO_TIME, kind_of
 from flywheel_spark.inputs.where.parsing import Node, constant_of, function_of, sql_of
 from flywheel_spark.inputs.where.words import Unfit
+from flywheel_spark.inputs.zones import instant_of, wall_of
 
 _HAS_ZONE = r":\d\d?(\.\d*)?\s*[-+A-Za-z]"
 _ZONE_LETTERS = re.compile("[XxZzOV]")
@@ -42,7 +41,7 @@ def require_real(constant: Constant) -> None:
             f"has the time {quoted([constant.value])}, but every pass must keep the same rows; write one like "
             "'2026-11-01 08:00'"
         )
-    if re.match(time_formats.ISO.regex, constant.value.strip()) and time_of(constant.value) is None:
+    if re.match(ISO.regex, constant.value.strip()) and time_of(constant.value) is None:
         raise Unfit(f"has the time {quoted([constant.value])}, which does not exist")
 
 

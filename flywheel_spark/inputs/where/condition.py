@@ -9,10 +9,9 @@ from pyspark.sql import DataFrame
 from flywheel_spark.config import Source
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, printable, quoted
-from flywheel_spark.inputs.cells.reader import CellReader
+from flywheel_spark.inputs.cells import CellReader
 from flywheel_spark.inputs.failures import EmptyTable, blamed, explained
-from flywheel_spark.inputs.part import SAMPLE_ROWS, Part
-from flywheel_spark.inputs.source_table import SourceTable
+from flywheel_spark.inputs.source_table import SAMPLE_ROWS, Part, SourceTable
 from flywheel_spark.inputs.sql import NO_TEXT, case, lit
 from flywheel_spark.inputs.where.words import Unfit
 

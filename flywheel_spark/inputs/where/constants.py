@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from flywheel_spark.inputs.cells import time_formats
 from flywheel_spark.inputs.sql import lit
+from flywheel_spark.inputs.times import ISO
 from flywheel_spark.inputs.where.words import Word, word_at
 
 _TIME_TYPES = {"DATE": "date", "TIMESTAMP": "time", "TIMESTAMP_LTZ": "time", "TIMESTAMP_NTZ": "time"}
@@ -48,7 +48,7 @@ def constant_at(words: Sequence[Word], at: int) -> tuple[Constant, int] | None:
 
 def time_of(text: str) -> dt.datetime | None:
     """The time in a text that begins like 2026-11-01, with its offset if it has one. None if there is no such time."""
-    found = re.match(time_formats.ISO.regex, text.strip())
+    found = re.match(ISO.regex, text.strip())
     if found is None:
         return None
     year, month, day, hour, minute, second, half, offset = (field or "" for field in found.groups())

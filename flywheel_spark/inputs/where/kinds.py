@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 
 from sqlglot import exp
 
-from flywheel_spark.inputs.part import Cell
+from flywheel_spark.inputs.source_table import Cell
 from flywheel_spark.inputs.where.constants import Constant, time_of
 from flywheel_spark.inputs.where.parsing import Node, column_of, constant_of, function_of, has_unit
 

@@ -5,17 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from flywheel_spark.inputs.cells.numbers import number
-from flywheel_spark.inputs.cells.reader import LABEL_NULLS, SPACES, CellReader
-from flywheel_spark.inputs.cells.times import TimeColumn, as_timestamp
-from flywheel_spark.inputs.cells.zones import micros_of
-from flywheel_spark.inputs.formats.request import is_folder_cell
-from flywheel_spark.inputs.part import Cell
+from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, CellReader, number
+from flywheel_spark.inputs.request import is_folder_cell
+from flywheel_spark.inputs.source_table import Cell
 from flywheel_spark.inputs.sql import among, case, lit, matches, replaced
+from flywheel_spark.inputs.times import TimeColumn, as_timestamp
 from flywheel_spark.inputs.where.clock import instant_on_clock, require_real
 from flywheel_spark.inputs.where.constants import Constant, time_of
 from flywheel_spark.inputs.where.kinds import INEXACT, NUMBERS, TIMES, cell_kind
 from flywheel_spark.inputs.where.words import Unfit
+from flywheel_spark.inputs.zones import micros_of
 
 _IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id", "user_id")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), "TRUE") | dict.fromkeys(

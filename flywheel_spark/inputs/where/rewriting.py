@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs.cells.reader import CellReader
-from flywheel_spark.inputs.cells.zones import micros_of
+from flywheel_spark.inputs.cells import CellReader
 from flywheel_spark.inputs.where import clock
 from flywheel_spark.inputs.where.constants import Constant, time_of
 from flywheel_spark.inputs.where.kinds import ARITHMETIC, DEFAULTS, INEXACT, NUMBERS, TIMES, kind_of, mark_kinds
@@ -23,6 +22,7 @@ from flywheel_spark.inputs.where.parsing import (
 )
 from flywheel_spark.inputs.where.respelling import respell
 from flywheel_spark.inputs.where.usage import Group, groups_of
+from flywheel_spark.inputs.zones import micros_of
 
 _COMPARISONS = ("equality", "order")
 _PLAIN = ("text", "number", "truth", "date", "time")

@@ -1,0 +1,328 @@
+"""The assignments table, in canonical form."""
+
+import re
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, loose_key
+from flywheel_spark.engine.frames import stacked, to_arrow
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, CellReader, is_whole, remedies_for_assignments, remedy_for
+from flywheel_spark.inputs.failures import explained
+from flywheel_spark.inputs.files import Listing
+from flywheel_spark.inputs.query.running import open_source
+from flywheel_spark.inputs.request import ReadRequest
+from flywheel_spark.inputs.source_table import Cell, Part, SourceTable, column_keys
+from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, NO_TEXT, among, case, lit
+from flywheel_spark.inputs.times import TimeColumn
+from flywheel_spark.inputs.where.condition import Condition
+
+_MOST_IDS = 10
+_YES, _NO = ("1", "true", "t", "yes"), ("0", "false", "f", "no")
+
+_NAMES_EXPERIMENTS = re.compile(r"(.*\.)?(ab)?(experiment|expt?|test|trial)\.?(id|name|key|slug|code)?")
+_MAY_NAME_EXPERIMENTS = re.compile(r"exp(?!os|ir)|test|trial|study|campaign|flag|feature|layer")
+_FLAGS = {"0", "1", "true", "false"}
+"""A column named test that holds only these marks test accounts."""
+_MOST_COLUMNS = 100
+
+_SAMPLED_ROWS = 200_000
+
+
+class ExperimentSample:
+    """It is drawn when first asked for, and then serves every experiment of a run."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._drawn: list[pa.Table | None] = []
+
+    def of(self, count_rows: Callable[[], int], sampled_rows: Callable[[int], DataFrame]) -> pa.Table | None:
+        """About 200,000 rows of a hashed `user`, an `experiment` and an `arm`. None if they have one experiment.
+
+        `sampled_rows` takes the stride at which users are sampled.
+        """
+        with self._lock:
+            if not self._drawn:
+                stride = count_rows() // _SAMPLED_ROWS + 1
+                self._drawn.append(_collected(sampled_rows(stride)))
+            return self._drawn[0]
+
+
+@dataclass(frozen=True)
+class AssignmentTable:
+    _table: SourceTable
+    _config: Config
+    _time: TimeColumn
+    _condition: Condition
+    columns: frozenset[str]
+    """Those of our columns that the table has."""
+    _sample: ExperimentSample = field(default_factory=ExperimentSample)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what could mean a wrong number in any experiment."""
+        return tuple(dict.fromkeys(self._table.notes))
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Sentences on what was passed over, and is harmless."""
+        return tuple(dict.fromkeys(self._table.remarks))
+
+    @property
+    def listing(self) -> Listing:
+        return self._table.files
+
+    @property
+    def parsed(self) -> bool:
+        """Whether it is a query, or its ids come as text. Such rows cost far more to read again than to keep."""
+        return self._table.is_costly or self._table.has_text("user_id")
+
+    def warnings_for(self, experiment: Experiment) -> tuple[str, ...]:
+        """Sentences on what could mean a wrong number in this experiment alone. They cost one query at most."""
+        table = self._table
+        with explained(table.parts[0].place):
+            warnings = [gap for one in experiment.segments for gap in table.gaps(one, "their users have no segment")]
+            if "experiment_id" not in self.columns:
+                warnings += pooling_warnings(replace(table, parts=self._kept()), experiment, self.columns)
+        return tuple(warnings)
+
+    def remedy(self, reason: str) -> str:
+        """Advice on rows whose `invalid_reason` is this column."""
+        return remedy_for(remedies_for_assignments(self._config), reason)
+
+    def experiment_ids(self) -> list[str]:
+        """A few of the experiments that the table holds."""
+        if "experiment_id" not in self.columns:
+            return []
+        readers = [CellReader(self._table, part) for part in self._kept()]
+        ids = stacked(one.steps.select({"id": one.label(one.ours("experiment_id"))}) for one in readers)
+        with explained(self._table.parts[0].place):
+            return [row[0] for row in ids.dropna().distinct().orderBy("id").limit(_MOST_IDS).collect()]
+
+    def users(self) -> DataFrame:
+        """The user_id of each row that names one, whatever its experiment and arm."""
+        readers = [CellReader(self._table, part) for part in self._kept()]
+        whole = all(is_whole(reader.ours("user_id")) for reader in readers)
+        ids = [reader.steps.select({"user_id": reader.id(reader.ours("user_id"), whole=whole)}) for reader in readers]
+        return stacked(ids).dropna()
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The user's own, where they hold numbers or texts."""
+        table, names = self._table, {}
+        for part in table.parts:
+            for cell in leaves(part.cells.values()):
+                names[loose_key(cell.name)] = cell.name
+        ours = [table.theirs(column) for column in self.columns]
+        return [name for name in names.values() if not any(table.same(name, column) for column in ours)]
+
+    def sample_of_experiments(self) -> pa.Table | None:
+        """See `ExperimentSample.of`."""
+        if "experiment_id" not in self.columns:
+            return None
+        with explained(self._table.parts[0].place):
+            return self._sample.of(self._count_rows, self._sampled_rows)
+
+    def of(self, experiment: Experiment, others: Sequence[str] = ()) -> DataFrame:
+        """One row per assignment row of this experiment.
+
+        The columns are user_id, arm, time and day (of assigned_at, or null), segment_0, segment_1, ..., a hash
+        other_0, other_1, ... for each of `others`, and then invalid_reason, invalid_value and fatal as in an EventLog.
+        """
+        for segment in experiment.segments:
+            remedy = f"Correct the segments of the experiment {quoted([experiment.id or ''])}."
+            self._table.require(segment, remedy, everywhere=False)
+        if experiment.phases:
+            self._table.require_ours("assigned_at", self.columns, "It tells the phase of each user. ")
+        if experiment.id is None and len(ids := self.experiment_ids()) > 1:
+            raise InputError(f"The assignments hold several experiments: {quoted(ids)}. Pass --experiment to choose.")
+        with explained(self._table.parts[0].place):
+            return stacked(self._canonical(part, experiment, others) for part in self._table.parts)
+
+    def _kept(self) -> list[Part]:
+        return [self._condition.applied(self._table, part) for part in self._table.parts]
+
+    def _count_rows(self) -> int:
+        return stacked(part.frame.selectExpr("1 AS row") for part in self._kept()).count()
+
+    def _sampled_rows(self, stride: int) -> DataFrame:
+        """Those of one user in `stride`. Labels cost most to parse, so the other rows are dropped before that."""
+        frames = []
+        for part in self._kept():
+            reader = CellReader(self._table, part)
+            sampled = reader.steps.where(f"pmod({_hashed_user(reader)}, {stride}) = 0")
+            reader = CellReader(self._table, replace(part, frame=sampled))
+            experiment = reader.label(reader.ours("experiment_id"))
+            row = {"user": _hashed_user(reader), "experiment": experiment, "arm": self._arm(reader)}
+            frames.append(reader.steps.select(row))
+        return stacked(frames)
+
+    def _canonical(self, part: Part, experiment: Experiment, others: Sequence[str]) -> DataFrame:
+        chosen = experiment.id if "experiment_id" in self.columns else None
+        table = self._table
+        part = part if chosen is None else _narrowed(table, part, chosen)
+        reader = CellReader(table, self._condition.applied(table, part))
+        whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
+        user = reader.id(reader.ours("user_id"), whole=whole)
+        reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
+        row = {"user_id": user, "arm": self._arm(reader), "time": NO_NUMBER, "day": NO_DAY}
+        if "assigned_at" in self.columns:
+            row["time"], row["day"] = self._time.read(reader, optional=True)
+        for index, segment in enumerate(experiment.segments):
+            row[f"segment_{index}"] = reader.label(table.cell(part, segment))
+        for index, name in enumerate(others):
+            cell = table.cell(part, name)
+            is_plain = not cell.kind.startswith(("array", "map", "struct", "unsupported"))
+            row[f"other_{index}"] = _hashed(reader.text(cell)) if is_plain else NO_NUMBER
+        if chosen is None:
+            return reader.select(row)
+        return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
+
+    def _arm(self, reader: CellReader) -> str:
+        arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
+        if "arm" in self.columns:
+            cell = reader.ours("arm")
+            label = reader.label(cell, [one for labels in arms.values() for one in labels])
+        else:
+            cell, label = reader.ours("z"), self._paper_arm(reader)
+        mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
+        arm = case(*mapped, otherwise=label)
+        reader.invalid(cell, f"{arm} IS NULL")
+        return arm
+
+    def _paper_arm(self, reader: CellReader) -> str:
+        z = reader.label(reader.ours("z"))
+        arm = case((among(z, _YES), "'treatment'"), (among(z, _NO), "'control'"))
+        if "v" not in self.columns:
+            return arm
+        v = reader.label(reader.ours("v"))
+        reader.invalid(reader.ours("v"), f"NOT coalesce({among(v, _YES + _NO)}, FALSE)")
+        return case((among(v, _YES), arm), (among(v, _NO), "'holdout'"))
+
+
+def read_assignments(spark: SparkSession, config: Config, given: Any = None, *, scan: bool = True) -> AssignmentTable:
+    """The table that the configuration names, or else the DataFrame `given`. `scan` is as in `read_events`."""
+    source = config.assignments
+    condition = Condition.of("assignments", source, config.timezone)
+    expected = column_keys([*(source.columns.get(ours, ours) for ours in ASSIGNMENT_COLUMNS), *condition.columns])
+    table = open_source(ReadRequest(spark, "assignments", source, None, expected, scan), config, given)
+    columns = table.present(ASSIGNMENT_COLUMNS)
+    table.require_ours("user_id", columns)
+    labels = ("z", "v") if "z" in columns and "arm" not in columns else ("arm",)
+    table.require_ours(labels[0], columns)
+    for ours in sorted(columns & {*labels, "experiment_id"}):
+        table.require_ours(ours, columns)
+    if "assigned_at" in columns:
+        table.notes.extend(table.gaps(table.theirs("assigned_at"), "their users count as assigned from the start"))
+    condition.check(table, whole=True)
+    time = TimeColumn(table, table.theirs("assigned_at"), config.timezone, needed=True, scan=scan)
+    return AssignmentTable(table, config, time, condition, columns)
+
+
+def _hashed_user(reader: CellReader) -> str:
+    return _hashed(reader.id(reader.ours("user_id"), whole=False))
+
+
+def _hashed(text: str) -> str:
+    """With a salt, so that a sample by this hash is free of any that drew the arms."""
+    return case((f"{text} IS NOT NULL", f"xxhash64({text}, 'sample')"), otherwise=NO_NUMBER)
+
+
+def _narrowed(table: SourceTable, part: Part, experiment: str) -> Part:
+    """Without the rows that are plainly another experiment's, by a filter that also prunes partitions."""
+    text = f"lower(btrim(CAST({table.cell(part, table.theirs('experiment_id')).sql} AS STRING), {lit(SPACES)}))"
+    maybe = (
+        f"instr({text}, {lit(label_key(experiment).removesuffix('.0'))}) > 0",
+        among(text, [*LABEL_NULLS, *map(label_key, table.source.null_values)]),
+        f"length({text}) != octet_length({text})",
+    )
+    return replace(part, frame=part.frame.where(f"coalesce({' OR '.join(maybe)}, TRUE)"))
+
+
+def _belongs(reader: CellReader, experiment: str) -> str:
+    """A row that names no experiment might be this one's, so it stays, as an invalid row."""
+    cell, wanted = reader.ours("experiment_id"), label_key(experiment)
+    label = reader.label(cell, [wanted])
+    reader.invalid(cell, f"{label} IS NULL")
+    return (
+        f"coalesce({among(label, {wanted, wanted.removesuffix('.0')})} OR instr({label}, {lit(chr(0xFFFD))}) > 0, TRUE)"
+    )
+
+
+def pooling_warnings(table: SourceTable, experiment: Experiment, ours: Collection[str]) -> list[str]:
+    """On columns that hold the experiment's id among other values, or that are named as if they held such ids."""
+    wanted = label_key(experiment.id or "")
+    columns = _candidates(table, wanted, ours)
+    if not columns:
+        return []
+    summaries = []
+    for index in range(len(columns)):
+        value = f"_{index}"
+        # Inside JSON, the id stands in quotes.
+        holds = f"({among(value, [wanted, f'{wanted}.0'])} OR instr({value}, {lit(chr(34) + wanted + chr(34))}) > 0)"
+        summaries += [
+            f"min({value})",
+            f"max({value})",
+            f"count({case((holds, '1'))})",
+            f"min({case((f'NOT {holds}', value))})",
+        ]
+    values = stacked(_values(table, part, columns) for part in table.parts)
+    (row,) = values.selectExpr(*(f"{one} AS _summary{index}" for index, one in enumerate(summaries))).collect()
+    warnings = []
+    for index, column in enumerate(columns):
+        least, most, holding, other = row[4 * index : 4 * index + 4]
+        if wanted and holding and other is not None:
+            found = f"holds this experiment's id {quoted([experiment.id])} among others, such as {quoted([other])}"
+        elif least != most and not (wanted and holding) and _is_named(column) and not {least, most} <= _FLAGS:
+            found = f"holds several values, such as {quoted([least, most])}"
+        else:
+            continue
+        warnings.append(
+            f"The assignments have no experiment_id, so all their rows count, but the column {quoted([column])} "
+            f"{found}. If it tells experiments apart, set columns = {{ experiment_id = {quoted([column])} }} under "
+            "[assignments]."
+        )
+    return warnings
+
+
+def _is_named(column: str) -> bool:
+    return bool(_NAMES_EXPERIMENTS.fullmatch(loose_key(column)))
+
+
+def _candidates(table: SourceTable, wanted: str, ours: Collection[str]) -> list[str]:
+    """A short number turns up in any column of numbers, so for such an id the column's name must give a hint."""
+    distinctive = wanted and not re.fullmatch(r"\d{1,3}", wanted)
+    names = {
+        loose_key(cell.name): cell.name
+        for part in table.parts
+        for cell in leaves(part.cells.values())
+        if _is_named(cell.name)
+        or (wanted and _MAY_NAME_EXPERIMENTS.search(loose_key(cell.name)))
+        or (distinctive and (cell.kind == "string" or wanted.isdigit()))
+    }
+    others = [name for name in names.values() if not any(table.same(name, table.theirs(one)) for one in ours)]
+    return sorted(others, key=lambda name: not _MAY_NAME_EXPERIMENTS.search(loose_key(name)))[:_MOST_COLUMNS]
+
+
+def leaves(cells: Iterable[Cell], prefix: str = "") -> Iterator[Cell]:
+    for cell in cells:
+        yield from leaves(cell.fields, f"{prefix}{cell.name}.")
+        if cell.kind.startswith(("string", "integer", "double", "decimal")):
+            yield cell._replace(name=prefix + cell.name)
+
+
+def _values(table: SourceTable, part: Part, columns: list[str]) -> DataFrame:
+    nulls = [*LABEL_NULLS, *map(label_key, table.source.null_values)]
+    texts = (f"lower(btrim(CAST({table.cell(part, column).sql} AS STRING), {lit(SPACES)}))" for column in columns)
+    values = (case((among(text, nulls), NO_TEXT), otherwise=text) for text in texts)
+    return part.frame.selectExpr(*(f"{value} AS _{index}" for index, value in enumerate(values)))
+
+
+def _collected(rows: DataFrame) -> pa.Table | None:
+    sample = to_arrow(rows.distinct().limit(2 * _SAMPLED_ROWS)).drop_null()
+    return sample if len(sample["experiment"].unique()) > 1 else None

@@ -1,0 +1,314 @@
+"""Reading the cells of one part as text, labels, ids and numbers. What makes a row invalid, and how to mend it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from string import ascii_letters, ascii_lowercase, digits, hexdigits
+
+from pyspark.sql import DataFrame
+
+from flywheel_spark.config import Config, MetricSource, label_key, loose_key
+from flywheel_spark.errors import quoted
+from flywheel_spark.inputs.source_table import MALFORMED, Cell, InvalidIf, Part, SourceTable, unsupported
+from flywheel_spark.inputs.sql import NO_TEXT, Steps, among, case, lit, matches, replaced
+
+SPACES = " \t\r\n\x00\u00a0\u200b\u202f\u3000\ufeff"
+LABEL_NULLS = ("", "null", "\\n", "(null)", "nan", "nat", "n/a", "#n/a", "<na>")
+"""In lower case. "none" can be an arm and "NA" a country, so these two are null only in other columns."""
+NULLS = (*LABEL_NULLS, "none", "na", "nil", "<nil>")
+
+# Every text id meets these. Java looks listed characters up in a table, several times faster than it tests ranges.
+_WORD = f"{digits}{ascii_letters}_"
+_LOWER_CASE_ID = f"{digits}{ascii_lowercase}_:-"
+_UUID = "^" + "-".join(f"[{hexdigits}]{{{length}}}" for length in (8, 4, 4, 4, 12)) + "$"
+_EXACT_FLOAT = r"^-?(\d\.\d+E(\d|1[0-5])|\de\+(0\d|1[0-4]))$"
+"""Java writes every digit of a float, as 1.2345678E7, and R writes 100000 as 1e+05. Spreadsheets round."""
+_ROUNDED = r"^-?\d([.,]\d+[eE]\+?|[eE]\+)\d+$"
+_GROUPED = r"^\d{1,3}(([,' \x{a0}\x{202f}]\d{3})+|\.\d{3})$"
+_EXACT_BELOW = {"double": 2**53, "float": 2**24}
+
+_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+"""1,234 is a thousand and more in one country, and a little over one in the next."""
+_LARGEST = "1.7976931348623157E308D"
+
+
+def is_whole(cell: Cell) -> bool:
+    """Whether the ids of this column fit a bigint."""
+    if cell.kind.startswith("decimal"):
+        precision, scale = cell.kind[8:-1].split(",")
+        return int(precision) <= 18 and int(scale) == 0
+    return cell.kind in ("integer", "null", *_EXACT_BELOW)
+
+
+class CellReader:
+    """Gathers the expressions of one part's canonical columns, and the conditions that make a row invalid."""
+
+    def __init__(self, table: SourceTable, part: Part) -> None:
+        self.table, self.part = table, part
+        self.steps = Steps(part.frame)
+        self.invalid_if = list(part.invalid_if)
+
+    def ours(self, name: str) -> Cell:
+        return self.table.cell(self.part, self.table.theirs(name))
+
+    def invalid(self, cell: Cell, condition: str) -> None:
+        self.invalid_if.append(InvalidIf(condition, cell.name, self._shown(cell)))
+
+    def fatal(self, cell: Cell, condition: str, cause: str) -> None:
+        message = f"The {self.table.role} column {quoted([cell.name])} {cause}."
+        self.invalid_if.append(InvalidIf(condition, message, self._shown(cell), fatal=True))
+
+    def select(self, columns: dict[str, str]) -> DataFrame:
+        """These columns, then invalid_reason, invalid_value and fatal. A fatal reason comes before any other."""
+        rules = sorted(self.invalid_if, key=lambda rule: not rule.fatal)
+        fatal = [(rule.condition, "TRUE") for rule in rules if rule.fatal]
+        validity = {
+            "invalid_reason": case(*((rule.condition, lit(rule.reason)) for rule in rules), otherwise=NO_TEXT),
+            "invalid_value": case(*((rule.condition, rule.value) for rule in rules), otherwise=NO_TEXT),
+            "fatal": case(*fatal, otherwise="FALSE"),
+        }
+        return self.steps.select(columns | validity)
+
+    def text(self, cell: Cell, nulls: Iterable[str] = NULLS, only_if: str | None = None) -> str:
+        """The cell as trimmed text; null for the spellings of null, and where `only_if` does not hold."""
+        if cell.kind == "null":
+            return NO_TEXT
+        if cell.kind.startswith(("array", "map", "struct", "unsupported")):
+            raise unsupported(cell, "one value")
+        raw = f"CAST({cell.sql} AS STRING)"
+        bare = " AND ".join(f"ascii({end}) BETWEEN 33 AND 126" for end in (raw, f"substring({raw}, -1)"))
+        trimmed = case((bare, raw), otherwise=f"btrim({raw}, {lit(SPACES)})")
+        trimmed = self.steps.let(case((only_if, trimmed)) if only_if else trimmed)
+        return self.steps.let(case((among(f"lower({trimmed})", self._with_own(nulls)), "NULL"), otherwise=trimmed))
+
+    def label(self, cell: Cell, known: Iterable[str] = ()) -> str:
+        """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null."""
+        text = self.text(cell, set(LABEL_NULLS) - set(known))
+        self.fatal_if_undecoded(cell, text)
+        whole = case((f"contains({text}, '.0')", replaced(text, r"^(-?\d+)\.0+$", "$1")), otherwise=text)
+        mended = [(f"{text} = {lit(odd)}", lit(usual)) for odd, usual in _twins(self.part.head.get(cell.sql, ()))]
+        return self.steps.let(case(*mended, otherwise=f"lower({whole})"))
+
+    def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = (), tidy: bool = False) -> str:
+        """The cell as a bigint when `whole`, else as normalised text; null for a placeholder.
+
+        `tidy` says that no text of the column `needs_mending`.
+        """
+        placeholders = [label_key(one) for one in placeholders]
+        if is_whole(cell):
+            value = self._whole_id(cell)
+            numbers = [f"{one}L" for one in placeholders if _is_bigint(one)]
+            if numbers:
+                value = case((f"{value} IN ({', '.join(numbers)})", "NULL"), otherwise=value)
+            return value if whole else f"CAST({value} AS STRING)"
+        value = cell.sql if tidy and cell.kind == "string" else self._text_id(cell)
+        return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
+
+    def _whole_id(self, cell: Cell) -> str:
+        if cell.kind not in _EXACT_BELOW:
+            return f"CAST({cell.sql} AS BIGINT)"
+        value = case((f"NOT isnan({cell.sql})", f"TRY_CAST({cell.sql} AS BIGINT)"))
+        exact = f"abs({cell.sql}) < {_EXACT_BELOW[cell.kind]}D AND {cell.sql} = {value}"
+        self.fatal(
+            cell,
+            f"NOT isnan({cell.sql}) AND NOT ({exact})",
+            "holds ids as floating-point numbers that are rounded or not whole. Export them as integers or text",
+        )
+        return value
+
+    def _text_id(self, cell: Cell) -> str:
+        if cell.kind.startswith("decimal"):
+            whole = f"TRY_CAST({cell.sql} AS DECIMAL(38, 0))"
+            return case((f"{cell.sql} = {whole}", f"CAST({whole} AS STRING)"), otherwise=f"CAST({cell.sql} AS STRING)")
+        if cell.kind == "binary":
+            return self.steps.let(_binary_id(cell.sql))
+        if cell.kind != "string":
+            raise unsupported(cell, "an id")
+        untidy = self.steps.let(self.needs_mending(cell))
+        return case((untidy, self._mended_id(cell, untidy)), otherwise=cell.sql)
+
+    def needs_mending(self, cell: Cell) -> str:
+        """False only for a text that is already written as an id is read."""
+        text, nulls = cell.sql, self._with_own(NULLS)
+        odd = f"{matches(text, f'[^{_LOWER_CASE_ID}]')} AND {matches(text, f'[^{_WORD}]')}"
+        short = f"octet_length({text}) <= {max(map(len, nulls))}"
+        return f"({odd}) OR ({short} AND {among(f'lower({text})', nulls)})"
+
+    def _mended_id(self, cell: Cell, untidy: str) -> str:
+        text = self.text(cell, only_if=untidy)
+        # Null marks a damaged id.
+        value = self.steps.let(
+            case(
+                (matches(text, f"^[{_WORD}]+$"), text),
+                (matches(text, _UUID), f"lower({text})"),
+                (matches(text, _EXACT_FLOAT), _exact(f"TRY_CAST({text} AS DOUBLE)")),
+                (matches(text, r"^-?\d{16,}[.,]0$"), _exact(f"TRY_CAST({replaced(text, '..$')} AS DOUBLE)")),
+                (matches(text, r"^-?\d+(\.0+|,00?)$"), replaced(text, "[.,]0+$")),
+                (matches(text, f"{_ROUNDED}|{_GROUPED}"), "NULL"),
+                otherwise=text,
+            )
+        )
+        self.fatal_if_undecoded(cell, text)
+        self.fatal(
+            cell,
+            f"{value} IS NULL AND {text} IS NOT NULL",
+            "holds ids that were rounded or formatted as numbers, like 1.23E+17 or 1,234. Export them again as text",
+        )
+        return value
+
+    def fatal_if_undecoded(self, cell: Cell, text: str) -> None:
+        if cell.kind == "string":
+            self.fatal(
+                cell,
+                f"instr({text}, {lit(chr(0xFFFD))}) > 0",
+                f"holds bytes that are not {self.table.source.encoding or 'UTF-8'}. Save the file as UTF-8, "
+                f'or name its encoding under [{self.table.role}], such as encoding = "cp1252"',
+            )
+
+    def _with_own(self, nulls: Iterable[str]) -> list[str]:
+        """These spellings of null, and the table's own."""
+        return [*nulls, *map(label_key, self.table.source.null_values)]
+
+    def _shown(self, cell: Cell) -> str:
+        return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
+
+
+def _twins(sample: Iterable[str]) -> list[tuple[str, str]]:
+    """Labels with accents stored apart, or typed full-width beside their plain twin, and the label that each means.
+
+    Spark cannot normalise Unicode, so only the spellings that a sample shows are mended.
+    """
+    seen = sorted({value.strip(SPACES) for value in sample})
+    known, pairs = set(map(label_key, seen)), []
+    for value in seen:
+        plain = label_key(unicodedata.normalize("NFKC", value))
+        pairs.append((value, plain if plain in known else label_key(unicodedata.normalize("NFC", value))))
+    return [(value, usual) for value, usual in pairs if usual != label_key(value)][:50]
+
+
+def _is_bigint(text: str) -> bool:
+    return (
+        text.isascii() and text.removeprefix("-").isdigit() and str(int(text)) == text and -(2**63) <= int(text) < 2**63
+    )
+
+
+def _exact(number: str) -> str:
+    whole = f"TRY_CAST({number} AS BIGINT)"
+    return case((f"abs({number}) < {2**53}D AND {number} = {whole}", f"CAST({whole} AS STRING)"))
+
+
+def _binary_id(value: str) -> str:
+    """Printable bytes are text, sixteen others are a UUID, and the rest are written in hexadecimal."""
+    in_hex = f"lower(hex({value}))"
+    return case(
+        (f"{in_hex} = ''", "NULL"),
+        (matches(in_hex, "^([2-7][0-9a-f])+$"), f"CAST({value} AS STRING)"),
+        otherwise=replaced(in_hex, "^(.{8})(.{4})(.{4})(.{4})(.{12})$", "$1-$2-$3-$4-$5"),
+    )
+
+
+def number(reader: CellReader, cell: Cell, *, strict: bool = True) -> str:
+    """The cell as a finite double; null when empty or unreadable. When `strict`, an unreadable one is a rule."""
+    if cell.kind in ("integer", "boolean", "null") or cell.kind.startswith("decimal"):
+        return f"CAST({cell.sql} AS DOUBLE)"
+    if cell.kind in ("double", "float"):
+        value = f"CAST({cell.sql} AS DOUBLE)"
+        unreadable = f"NOT isnan({value}) AND abs({value}) > {_LARGEST}"
+    elif cell.kind == "string":
+        text = reader.text(cell)
+        value = _parsed(reader, cell, text)
+        unreadable = f"{text} IS NOT NULL AND NOT coalesce(abs({value}) <= {_LARGEST}, FALSE)"
+    else:
+        raise unsupported(cell, "a number")
+    if strict:
+        reader.invalid(cell, unreadable)
+    return case((f"abs({value}) <= {_LARGEST}", value))
+
+
+def _parsed(reader: CellReader, cell: Cell, text: str) -> str:
+    mark = reader.table.source.decimal or _decimal_mark(reader.part.sample(cell))
+    if mark is None:
+        unclear = f"{_EITHER}|{_spelling(',')}" if reader.part.delimiter == ";" else _spelling(",")
+        signs = "[.,]" if reader.part.delimiter == ";" else ","
+        reader.fatal(
+            cell,
+            f"{matches(text, signs)} AND {matches(text, unclear)}",
+            "holds numbers like 1,234 or 1.234, whose decimal mark cannot be told. "
+            f'Set decimal = "." or decimal = "," under [{reader.table.role}]',
+        )
+    plain = replaced(text, r"[^-+0-9eE,]" if mark == "," else r"[^-+0-9eE.]")
+    return reader.steps.let(
+        case(
+            (matches(text, _spelling(mark or ".")), f"TRY_CAST(translate({plain}, ',', '.') AS DOUBLE)"),
+            (f"lower({text}) = 'true'", "1D"),
+            (f"lower({text}) = 'false'", "0D"),
+        )
+    )
+
+
+def _spelling(mark: str) -> str:
+    """A number with this decimal mark, and perhaps with thousands set apart."""
+    other = "," if mark == "." else "."
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{other}' {chr(0xA0)}{chr(0x202F)}]\d{{3}})+)"
+    return rf"^[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
+
+
+def _decimal_mark(sample: list[str]) -> str | None:
+    """The mark of the values that can be read in only one way, if there are such values and they agree."""
+    point, comma = ({value for value in sample if re.match(_spelling(mark), value)} for mark in ".,")
+    return "." if point > comma else "," if comma > point else None
+
+
+def remedy_for(remedies: Mapping[str, str], reason: str) -> str:
+    if reason == MALFORMED:
+        return (
+            "Give each line the header's fields, quoting those that hold a separator, and remove totals and notes; "
+            "in JSON, write one whole object per line."
+        )
+    return remedies.get(loose_key(reason), "Correct these rows.")
+
+
+def remedies_for_events(config: Config) -> dict[str, str]:
+    ours = {
+        "receiver_id": "Fill in who viewed, or leave these rows out.",
+        "sender_origin": 'Map your words under [events.origins], as discovery = ["feed"] and share = ["dm"].',
+        "depth": "Give whole numbers from 1, which means that the sender discovered it; add 1 if yours start at 0.",
+        "event_time": _time("events"),
+        "weight": "Give each row the number of views that it stands for, which is 0 or more.",
+        "content_id": "Fill in the content, which infer_origin needs in every row.",
+    }
+    return _numbers("events", config.valued_metrics.values()) | _theirs(ours, config.events.columns)
+
+
+def remedies_for_metrics(role: str, metrics: Sequence[MetricSource]) -> dict[str, str]:
+    """Of metrics that share a table."""
+    ours = {"user_id": "Fill in the user, or leave these rows out with where.", "event_time": _time(role)}
+    return _numbers(role, metrics) | _theirs(ours, metrics[0].columns)
+
+
+def remedies_for_assignments(config: Config) -> dict[str, str]:
+    ours = {
+        "user_id": "Fill in the user, or leave these rows out.",
+        "arm": "Give each user an arm, or leave out the users who have none.",
+        "z": "Write 1 for treatment and 0 for control, or name this column as arm under [assignments] columns.",
+        "v": "Write 1 for users in the experiment and 0 for the holdout.",
+        "assigned_at": _time("assignments"),
+        "experiment_id": "Fill in the experiment, or leave these rows out.",
+    }
+    return _theirs(ours, config.assignments.columns)
+
+
+def _numbers(role: str, metrics: Iterable[MetricSource]) -> dict[str, str]:
+    remedy = f'Give finite numbers without units; under [{role}], decimal = "," and null_values name other spellings.'
+    return {loose_key(metric.column): remedy for metric in metrics if metric.column}
+
+
+def _time(role: str) -> str:
+    return (
+        f'Correct the times, or say how they are written with time_format under [{role}], such as "dd/MM/yy HH:mm", '
+        '"epoch_seconds" or "spreadsheet".'
+    )
+
+
+def _theirs(ours: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
+    return {loose_key(columns.get(name, name)): remedy for name, remedy in ours.items()}

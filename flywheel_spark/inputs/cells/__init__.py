@@ -1,1 +1,0 @@
-"""Parsing one cell: text, labels, ids, numbers, times and the days of partitions."""

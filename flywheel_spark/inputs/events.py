@@ -1,0 +1,374 @@
+"""The events table, in canonical form."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from flywheel_spark.config import EVENT_COLUMNS, Config, EventsSource, label_key, name_key
+from flywheel_spark.engine.frames import stacked
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs.cells import CellReader, is_whole, number, remedies_for_events, remedy_for
+from flywheel_spark.inputs.failures import explained
+from flywheel_spark.inputs.files import UNLISTED, Listing
+from flywheel_spark.inputs.metrics import CURRENCY, MetricColumn, currency
+from flywheel_spark.inputs.partitions import Pruning, partition_day
+from flywheel_spark.inputs.query.running import open_source
+from flywheel_spark.inputs.request import ReadRequest, day_of_folder, is_folder_cell
+from flywheel_spark.inputs.source_table import INIT, MALFORMED, Cell, Part, SourceTable, column_keys
+from flywheel_spark.inputs.sources import pruned
+from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
+from flywheel_spark.inputs.times import TimeColumn
+from flywheel_spark.inputs.where.condition import Condition
+from flywheel_spark.window import Window
+
+_ORIGINS = ("sender_origin", "parent_event_id", "depth")
+_DEEPEST = 1000
+_ONE_CONTENT = 'infer_origin needs it. If all shares are of one thing, as invitations are, map content_id to "". '
+
+_VIEWS = "(view|impression|open|click|event|row)s?"
+_NAMES_A_WEIGHT = re.compile(
+    rf"weight|count|cnt|views|{_VIEWS}_?(count|cnt|weight)|(n|num|count)_?{_VIEWS}|sampl(e|ing)_?(weight|rate|factor|ratio)"
+)
+
+
+@dataclass(frozen=True)
+class EventLog:
+    frame: DataFrame
+    """One row per input row that is not empty:
+
+    sender_id, receiver_id      both bigint or both string; a null sender is no sender
+    event_id, parent_event_id   both bigint or both string
+    content_id                  bigint or string
+    reshare                     null when the origin is to be inferred
+    depth                       as logged, up to 1,000; null where it is absent or unreadable
+    time                        microseconds since 1970
+    day, partition              day numbers; 0 and null in a log that is not dated
+    value_0, value_1, ...       a double per valued metric: the sum over the views that the row stands for
+    weight, currency, copy_key  each only in a log that has it. The last is what `unique_views` tells copies by
+    invalid_reason              the first column that cannot be read; null for a valid row
+    invalid_value               its text
+    fatal                       whether this row must stop the run; `invalid_reason` is then the message
+    """
+    columns: frozenset[str]
+    """Those of our columns that the table has."""
+    origin: str
+    """The column that tells origins, or "inferred"."""
+    text_users: bool
+    """Whether sender_id and receiver_id are strings."""
+    notes: tuple[str, ...] = ()
+    """Sentences on what could mean a wrong number."""
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    parsed: bool = False
+    """Whether it is a query, or its senders come as text. Such rows cost far more to read again than to keep."""
+    remarks: tuple[str, ...] = ()
+    """Sentences on what was passed over, and is harmless."""
+    listing: Listing = UNLISTED
+
+    def remedy(self, reason: str) -> str:
+        """Advice on rows whose `invalid_reason` is this column."""
+        return remedy_for(self.remedies, reason)
+
+
+def read_events(
+    spark: SparkSession,
+    config: Config,
+    given: Any = None,
+    *,
+    dated: bool,
+    partitions: Sequence[Window] | None = None,
+    scan: bool = True,
+) -> EventLog:
+    """The log that the configuration names, or else the DataFrame `given`. Its rows are not read yet.
+
+    `dated` says that days matter. `partitions` are the days of `date_column` to read. `scan` allows the passes that
+    settle what a sample cannot: the order of day and month, the keys of JSON, how ids are spelt, and what `where`
+    leaves out.
+    """
+    source = config.events
+    metrics = [MetricColumn.of(name, metric, config.timezone) for name, metric in config.valued_metrics.items()]
+    names = [source.columns.get(ours, ours) for ours in EVENT_COLUMNS]
+    condition = Condition.of("events", source, config.timezone)
+    used = list(condition.columns)
+    for metric in metrics:
+        used += metric.needs
+    wanted = column_keys(name for name in (*names, *used, *CURRENCY, source.date_column) if name)
+    pruning = Pruning(source.date_column, partitions) if source.date_column and partitions is not None else None
+    table = open_source(ReadRequest(spark, "events", source, wanted, wanted, scan), config, given, pruning)
+    if not table.parts:
+        return _blank(spark, config)
+    with explained(source.place or "the events"):
+        columns, origin = _checked(table, config, dated)
+        values = [metric.source.column for metric in metrics if metric.source.column]
+        if not is_weighted(table, source, columns, values):
+            columns -= {"weight"}
+        table = pruned(table, pruning, config.timezone)
+        condition.check(table, whole=pruning is None)
+        table = replace(table, parts=[condition.applied(table, part) for part in table.parts])
+        for metric in metrics:
+            metric.check(table)
+        time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
+        parsed = table.is_costly or table.has_text("sender_id")
+        tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
+        layout = _Layout(table, config, columns, origin, time, dated, tidy, metrics)
+        frame = layout.frame()
+    return EventLog(
+        frame=frame,
+        columns=columns,
+        origin=origin,
+        text_users=not layout.whole("sender_id", "receiver_id"),
+        notes=tuple(dict.fromkeys(table.notes)),
+        remedies=remedies_for_events(config),
+        parsed=parsed,
+        remarks=tuple(dict.fromkeys(table.remarks)),
+        listing=table.files,
+    )
+
+
+def _has_tidy_event_ids(table: SourceTable, columns: frozenset[str]) -> bool:
+    """Whether event ids and parents are texts that can be taken as they stand. One pass spares all later ones the test.
+
+    In the benchmark, that saves 30% of a whole command.
+    """
+    untidy = []
+    for part in table.parts:
+        reader = CellReader(table, part)
+        cells = [reader.ours(name) for name in ("event_id", "parent_event_id") if name in columns]
+        tests = [reader.needs_mending(cell) for cell in cells if cell.kind == "string"]
+        if tests:
+            untidy.append(part.frame.where(" OR ".join(tests)).selectExpr("1 AS found"))
+    return bool(untidy) and stacked(untidy).limit(1).count() == 0
+
+
+def _checked(table: SourceTable, config: Config, dated: bool) -> tuple[frozenset[str], str]:
+    """The columns and the origin of a table that has all that the run needs."""
+    columns = table.present(EVENT_COLUMNS)
+    table.require_ours("sender_id", columns)
+    table.require_ours("receiver_id", columns)
+    if table.same(table.theirs("sender_id"), table.theirs("receiver_id")):
+        raise InputError("sender_id and receiver_id name the same column under [events] columns. Correct one.")
+    origin = _origin(table, columns, config.events.infer_origin)
+    if config.events.derive_depth and "depth" not in columns:
+        for ours in ("event_id", "parent_event_id"):
+            table.require_ours(ours, columns, "derive_depth needs it. ")
+    if config.events.unique_views:
+        table.require_ours("content_id", columns, "unique_views needs it. ")
+    if dated:
+        table.require_ours("event_time", columns, "A window of days needs it. ")
+    if config.events.date_column:
+        table.require(config.events.date_column, "Correct date_column under [events].", everywhere=False)
+    harms = dict.fromkeys(("sender_id", origin), "their views are not credited as they should be")
+    harms["event_id"] = "their rows are neither de-duplicated nor found as parents"
+    for ours in sorted(columns):
+        sentences = table.notes if ours in harms else table.remarks
+        sentences.extend(table.gaps(table.theirs(ours), harms.get(ours, "it is empty in their rows")))
+    patchy = {ours for ours in _ORIGINS if not table.always_has(table.theirs(ours))}
+    return columns - patchy, origin
+
+
+def _origin(table: SourceTable, columns: frozenset[str], infer: bool) -> str:
+    present = [ours for ours in _ORIGINS if ours in columns]
+    if present:
+        origin = next((ours for ours in present if table.always_has(table.theirs(ours))), present[0])
+        table.require_ours(origin, columns)
+        if infer:
+            table.remarks.append(f"infer_origin is not used, since the events have {quoted([table.theirs(origin)])}.")
+        return origin
+    if not infer:
+        raise InputError(
+            f"The events table has none of the columns sender_origin, parent_event_id and depth. {table.listing()} "
+            f"Name yours under [events] columns. {INIT} "
+            "Or set infer_origin = true, to infer origins from content and time."
+        )
+    table.require_ours("event_time", columns, "infer_origin needs it. ")
+    if table.theirs("content_id"):
+        table.require_ours("content_id", columns, _ONE_CONTENT)
+    return "inferred"
+
+
+def _blank(spark: SparkSession, config: Config) -> EventLog:
+    """No partition is wanted and no file is opened, so the columns, origin and id types are stand-ins."""
+    types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
+    types |= {"reshare": "BOOLEAN", "depth": "INT", "time": "BIGINT", "day": "INT", "partition": "INT"}
+    types |= {f"value_{index}": "DOUBLE" for index in range(len(config.valued_metrics))}
+    types |= {"invalid_reason": "STRING", "invalid_value": "STRING"}
+    nulls = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()]
+    columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
+    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS fatal"), columns, "sender_origin", True)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What was settled for the table as a whole, and so holds for each part."""
+
+    table: SourceTable
+    config: Config
+    columns: frozenset[str]
+    origin: str
+    time: TimeColumn
+    dated: bool
+    tidy_event_ids: bool
+    metrics: Sequence[MetricColumn]
+
+    def frame(self) -> DataFrame:
+        return stacked(self._canonical(part) for part in self.table.parts)
+
+    def _canonical(self, part: Part) -> DataFrame:
+        reader, date_column = CellReader(self.table, part), self.config.events.date_column
+        users, (lineage, has_parent) = self._users(reader), self._lineage(reader)
+        row = users | lineage | {"content_id": self._content(reader)}
+        time, day = self.time.read(reader) if "event_time" in self.columns else (NO_NUMBER, NO_DAY)
+        row |= {"reshare": self._reshare(reader, has_parent), "depth": self._depth(reader), "time": time}
+        row |= {"day": day if self.dated else "0", "partition": NO_DAY}
+        if self.dated and date_column:
+            row["partition"] = self._partition(self.table.cell(part, date_column))
+        if "weight" in self.columns:
+            row["weight"] = read_weight(reader)
+        for index, metric in enumerate(self.metrics):
+            value = metric.read(reader)
+            row[f"value_{index}"] = f"({value}) * {row['weight']}" if "weight" in row else value
+        if self.config.events.unique_views:
+            row["copy_key"] = _copy_key(row)
+        return reader.select(row | currency(reader, self.metrics))
+
+    def _partition(self, cell: Cell) -> str:
+        return day_of_folder(cell) if is_folder_cell(cell) else partition_day(cell, self.config.timezone)
+
+    def _cell(self, part: Part, ours: str) -> Cell:
+        return self.table.cell(part, self.table.theirs(ours)) if ours in self.columns else Cell("NULL", "null", ours)
+
+    def whole(self, *names: str) -> bool:
+        return all(is_whole(self._cell(part, ours)) for part in self.table.parts for ours in names)
+
+    def _users(self, reader: CellReader) -> dict[str, str]:
+        whole = self.whole("sender_id", "receiver_id")
+        sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=self.config.events.no_sender or ())
+        receiver = reader.id(reader.ours("receiver_id"), whole=whole)
+        reader.invalid(reader.ours("receiver_id"), f"{receiver} IS NULL")
+        # A broken line has lost its sender, and must count as invalid, not as a discovery view.
+        broken = [(rule.condition, "''") for rule in reader.part.invalid_if if rule.reason == MALFORMED]
+        return {"sender_id": f"coalesce({sender}, {case(*broken)})" if broken else sender, "receiver_id": receiver}
+
+    def _lineage(self, reader: CellReader) -> tuple[dict[str, str], str]:
+        """The two ids, and whether there is a parent. A view is never its own."""
+        whole = self.whole("event_id", "parent_event_id")
+        event = reader.id(self._cell(reader.part, "event_id"), whole=whole, tidy=self.tidy_event_ids)
+        parent = reader.id(
+            self._cell(reader.part, "parent_event_id"),
+            whole=whole,
+            placeholders=self.config.events.no_parent or (),
+            tidy=self.tidy_event_ids,
+        )
+        has_parent = f"({parent} IS NOT NULL)"
+        if {"event_id", "parent_event_id"} <= self.columns:
+            has_parent = f"({has_parent} AND NOT ({parent} <=> {event}))"
+            parent = case((f"{parent} = {event}", "NULL"), otherwise=parent)
+        return {"event_id": event, "parent_event_id": parent}, has_parent
+
+    def _content(self, reader: CellReader) -> str:
+        """Only inference depends on the content, so only then can a bad one cost a row or stop the run."""
+        cell, rules = self._cell(reader.part, "content_id"), list(reader.invalid_if)
+        whole = self.whole("content_id")
+        if self.origin == "inferred" and "content_id" not in self.columns:
+            return "0L"
+        if self.origin == "inferred":
+            content = reader.id(cell, whole=whole)
+            reader.invalid(cell, f"{content} IS NULL")
+            return content
+        usable = is_whole(cell) or cell.kind.startswith(("string", "binary", "decimal"))
+        content = reader.id(cell if usable else Cell("NULL", "null", cell.name), whole=whole)
+        reader.invalid_if = rules
+        return content
+
+    def _reshare(self, reader: CellReader, has_parent: str) -> str:
+        if self.origin == "inferred":
+            return "CAST(NULL AS BOOLEAN)"
+        if self.origin == "parent_event_id":
+            return has_parent
+        cell = reader.ours(self.origin)
+        reshare = _by_depth(reader, cell) if self.origin == "depth" else self._by_word(reader, cell)
+        reader.invalid(cell, f"{reshare} IS NULL")
+        return reshare
+
+    def _depth(self, reader: CellReader) -> str:
+        """Beside another origin column a depth is only extra knowledge, so a bad one costs no row."""
+        cell, rules = self._cell(reader.part, "depth"), list(reader.invalid_if)
+        if not cell.kind.startswith(("integer", "double", "float", "decimal", "string")):
+            return NO_DAY
+        depth = cell.sql if cell.kind == "integer" else number(reader, cell, strict=False)
+        reader.invalid_if = rules
+        return case((f"{depth} >= 0 AND {depth} % 1 = 0", f"CAST(least({depth}, {_DEEPEST}) AS INT)"))
+
+    def _by_word(self, reader: CellReader, cell: Cell) -> str:
+        origins = self.config.events.origins
+        words = {"discovery": False, "share": True}
+        words |= {label_key(word): False for word in origins.discovery} | {
+            label_key(one): True for one in origins.share
+        }
+        label = f"coalesce({reader.label(cell, words)}, '')"
+        shares, discoveries = ([word for word in words if words[word] is side] for side in (True, False))
+        return case((among(label, shares), "TRUE"), (among(label, discoveries), "FALSE"))
+
+
+def _copy_key(row: Mapping[str, str]) -> str:
+    """A row that lacks its sender or content can only be a copy by its event id."""
+    sender, receiver, content, event = (row[name] for name in ("sender_id", "receiver_id", "content_id", "event_id"))
+    return case(
+        (f"{sender} IS NOT NULL AND {content} IS NOT NULL", f"xxhash64({sender}, {receiver}, {content})"),
+        (f"{event} IS NOT NULL", f"xxhash64({event})"),
+    )
+
+
+def _by_depth(reader: CellReader, cell: Cell) -> str:
+    if cell.kind == "integer":
+        return case((f"{cell.sql} >= 1", f"{cell.sql} > 1"))
+    depth = number(reader, cell, strict=False)
+    return case((f"{depth} >= 1 AND {depth} % 1 = 0", f"{depth} > 1"))
+
+
+def is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str], values: Sequence[str]) -> bool:
+    """Whether rows have weights. `values` are the metrics' own columns, which are none unless they are mapped so.
+
+    A condition that names a column does not change what that column means.
+    """
+
+    def is_free(column: str) -> bool:
+        return name_key(column) not in map(name_key, [*values, *source.columns.values()])
+
+    if "weight" in present and ("weight" in source.columns or is_free("weight")):
+        _require_sound(table, source, present)
+        table.remarks.append(
+            f"Each row counts as the views in its {quoted([table.theirs('weight')])}, and its metrics' values as those "
+            "of one view. If the log is a sample, reactivation does not hold."
+        )
+        return True
+
+    header = table.parts[0].header if "weight" not in source.columns else ()
+    for column in header:
+        if _NAMES_A_WEIGHT.fullmatch(name_key(column)) and is_free(column):
+            table.notes.append(
+                f"Each row of the log counts as one view, but it has the column {quoted([column])}. If that is how "
+                f"many views a row stands for, set columns = {{ weight = {quoted([column])} }} under [events]; for a "
+                'rate of sampling, give its inverse by a query. Otherwise set weight = "" there.'
+            )
+            break
+    return False
+
+
+def read_weight(reader: CellReader) -> str:
+    cell = reader.ours("weight")
+    weight = number(reader, cell)
+    reader.invalid(cell, f"NOT coalesce({weight} >= 0, FALSE)")
+    return weight
+
+
+def _require_sound(table: SourceTable, source: EventsSource, present: frozenset[str]) -> None:
+    table.require_ours("weight", present)
+    for key in ("derive_depth", "unique_views"):
+        if getattr(source, key) and not (key == "derive_depth" and "depth" in present):
+            raise InputError(
+                f"{key} needs a row for every view, and the log has weights. Remove it, or set columns = "
+                '{ weight = "" } under [events] if that column is something else.'
+            )

@@ -1,1 +1,0 @@
-"""The canonical tables: events, assignments, and those of per-user metrics."""
