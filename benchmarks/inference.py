@@ -9,9 +9,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark import engine
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import Config, EventsSource
+from flywheel_spark.pipeline.log import prepared
+from flywheel_spark.pipeline.task import Task
 
 
 def compare(events: DataFrame, lookback_days: int) -> str:

@@ -6,15 +6,15 @@
 import sys
 from unittest.mock import patch
 
-from flywheel_spark.aggregate.depths import deep_sources
 from flywheel_spark.cli import main
 from flywheel_spark.inputs.partitions import partition_day
+from flywheel_spark.pipeline.lineage import deep_sources
 
 TURNED_OFF = {
-    "filter": ("aggregate.bloom_filter._MOST_USERS", 0),
-    "by_key": ("aggregate.sizing._FEWEST_ROWS", sys.maxsize),
-    "bitmaps": ("aggregate.id_bitmaps._IDS_PER_ROW", 0),
-    "depth_bitmaps": ("analysis.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
+    "filter": ("pipeline.per_user._MOST_USERS", 0),
+    "by_key": ("engine.frames._FEWEST_ROWS", sys.maxsize),
+    "bitmaps": ("pipeline.dedupe._IDS_PER_ROW", 0),
+    "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
     "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
     "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
     "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),

@@ -8,10 +8,10 @@ import sys
 import tempfile
 import time
 
-from flywheel_spark.seeds import stream
 from flywheel_spark.simulate.cascades import assign, spread
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.world import build_world
+from flywheel_spark.stats.monte_carlo import stream
 
 _RUNS = 30
 _COMMAND = "import sys; from flywheel_spark.cli import main; sys.exit(main())"

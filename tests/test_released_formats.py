@@ -9,8 +9,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from flywheel_spark import Result
-from flywheel_spark.aggregate.row_counts import RowCount, window_counts
-from flywheel_spark.aggregate.rows import USED
 from flywheel_spark.cli import main
 from flywheel_spark.config_file import load
 from flywheel_spark.daily.manifest import Manifest
@@ -18,6 +16,8 @@ from flywheel_spark.daily.schedule import Settled
 from flywheel_spark.documents.aa import AAResults
 from flywheel_spark.documents.backtest import Backtest
 from flywheel_spark.documents.plan import Plan
+from flywheel_spark.pipeline.census import RowCount, window_counts
+from flywheel_spark.pipeline.rows import USED
 from flywheel_spark.report.files import SCHEMA
 from flywheel_spark.report.html import aa_page, backtest_page, plan_page
 from tests.support import assert_same, check, estimate, read_json

@@ -5,9 +5,9 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flywheel_spark.aggregate.days import absent_days
-from flywheel_spark.aggregate.row_counts import RowCount, window_counts
-from flywheel_spark.aggregate.rows import USED
+from flywheel_spark.pipeline.census import RowCount, window_counts
+from flywheel_spark.pipeline.days import absent_days
+from flywheel_spark.pipeline.rows import USED
 from flywheel_spark.window import Window, day_date, day_number
 
 EVERY_DAY = range(-20, 40)

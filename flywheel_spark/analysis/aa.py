@@ -5,18 +5,17 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from flywheel_spark.analysis.checks.estimates import calibration
-from flywheel_spark.analysis.enrolment import enrol, optional_assignments, read_assigned
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.summary import design_of, summarised
-from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import totalled
-from flywheel_spark.analysis.usable import checked_sample
+from flywheel_spark.checks.estimates import calibration
 from flywheel_spark.documents.aa import AAResults, AATest
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.results import SHARE_VIEWS
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError
+from flywheel_spark.pipeline.enrolment import enrol, optional_assignments, read_assigned
+from flywheel_spark.pipeline.log import checked_sample, prepared
+from flywheel_spark.pipeline.summary import design_of, summarised
+from flywheel_spark.pipeline.task import Task
+from flywheel_spark.pipeline.totals import totalled
 from flywheel_spark.stats.aa import Calibration, calibrations
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.gathering import overall_evidence

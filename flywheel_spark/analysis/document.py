@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flywheel_spark import __version__
-from flywheel_spark.analysis.checks import Facts
+from flywheel_spark.checks import Facts
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.results import (
     MOST_DAYS,
@@ -23,6 +23,7 @@ from flywheel_spark.documents.results import (
     Run,
 )
 from flywheel_spark.engine.engines import engine_of
+from flywheel_spark.stats.anchored import arms_of, eligible_users
 from flywheel_spark.stats.columns import COUNTS, EARLY, VIEWS, sent_names, vector
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
@@ -30,7 +31,6 @@ from flywheel_spark.stats.moments import Moments, means_of
 from flywheel_spark.stats.paper import subcritical
 from flywheel_spark.stats.results import cascades_of
 from flywheel_spark.stats.statistics import point_of
-from flywheel_spark.stats.worlds import arms_of, eligible_users
 from flywheel_spark.window import day_date
 
 

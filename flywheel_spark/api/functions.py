@@ -106,8 +106,8 @@ def analyze(
         >>> result.to_pandas().query("headline").metric.tolist()
         ['share_views', 'watch_time', 'reactivation']
     """
-    from flywheel_spark.analysis.pipeline import analyze_task
-    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.analysis.run import analyze_task
+    from flywheel_spark.pipeline.task import Task
 
     tables = (events, events_options), (assignments, assignments_options)
     given = inputs(
@@ -203,7 +203,7 @@ def aa(
         True
     """
     from flywheel_spark.analysis.aa import run
-    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.pipeline.task import Task
 
     require_whole("replicates", replicates, 1, limits.MAX_REPLICATES)
     require_whole("seed", seed, 0)
@@ -339,8 +339,8 @@ def backtest(
         >>> report.to_pandas().estimator.tolist()
         ['dm', 'dm_fo', 'flywheel', 'anchored', 'anchored_capped']
     """
-    from flywheel_spark.analysis.task import Task
     from flywheel_spark.backtesting.job import BacktestOptions, run
+    from flywheel_spark.pipeline.task import Task
 
     tables = (events, events_options), (assignments, assignments_options)
     given = inputs(config, *tables, None, timezone=timezone, alpha=alpha)

@@ -1,7 +1,7 @@
 """What a team must change for its analyses to lead with the estimator that a backtest trusts."""
 
-from flywheel_spark.analysis.log import Depths
-from flywheel_spark.analysis.task import Task
+from flywheel_spark.pipeline.log import Depths
+from flywheel_spark.pipeline.task import Task
 
 _GENERATIONS = "It was scored with generations: set derive_depth = true under [events], or log a depth column."
 

@@ -10,12 +10,6 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from flywheel_spark import limits
-from flywheel_spark.aggregate.rows import counts_in
-from flywheel_spark.analysis.enrolment import listed_users, optional_assignments, read_assigned
-from flywheel_spark.analysis.log import Depths, depths_of, has_parents
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.usable import checked_sample
 from flywheel_spark.backtesting.advice import how_to_adopt
 from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, run_block
@@ -26,6 +20,10 @@ from flywheel_spark.documents.model import heading
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.engine.workers import run_all
 from flywheel_spark.errors import InputError, quoted, require_whole
+from flywheel_spark.pipeline.enrolment import listed_users, optional_assignments, read_assigned
+from flywheel_spark.pipeline.log import Depths, checked_sample, depths_of, has_parents, prepared
+from flywheel_spark.pipeline.rows import counts_in
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.progress import progress
 
 _USUAL_CAP = 0.99

@@ -7,11 +7,11 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.per_user import same_ids
 from flywheel_spark.backtesting.ancestry import Rows, Strays, count_strays, grow_forest
 from flywheel_spark.backtesting.forest import Forest
 from flywheel_spark.engine.frames import reused, stacked, to_arrow
 from flywheel_spark.errors import InputError
+from flywheel_spark.pipeline.per_user import same_ids
 
 _SLOTS = 2**30
 _AIM = 0.8

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from flywheel_spark.documents.backtest import QUANTILES, Score
-from flywheel_spark.stats.accuracy import accuracy, mean_with_error
+from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
 
 _MOST_UNDEFINED = 0.1
 _MOST_BIAS = 0.15

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from flywheel_spark.analysis import aa
-    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.pipeline.task import Task
     from flywheel_spark.report.html import aa_page
     from flywheel_spark.report.terminal import aa_text
     from flywheel_spark.storage import Folder

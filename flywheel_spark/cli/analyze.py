@@ -7,8 +7,8 @@ from flywheel_spark.cli import arguments
 from flywheel_spark.cli.console import CHECK_FAILED, DONE, say, show
 
 if TYPE_CHECKING:
-    from flywheel_spark.analysis.task import Task
     from flywheel_spark.documents.results import Results
+    from flywheel_spark.pipeline.task import Task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from flywheel_spark.analysis.task import Task
+    from flywheel_spark.pipeline.task import Task
     from flywheel_spark.report.terminal import result_text
     from flywheel_spark.storage import Folder
 
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
 
 def analyze_to(args: argparse.Namespace, task: "Task", with_trend: bool | None = None) -> "Results":
     """Analyse, and write the files to --out."""
-    from flywheel_spark.analysis.pipeline import analyze_task
+    from flywheel_spark.analysis.run import analyze_task
     from flywheel_spark.report.files import result_files
     from flywheel_spark.storage import Folder
 

@@ -40,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from flywheel_spark.analysis.task import Task
     from flywheel_spark.backtesting import job
+    from flywheel_spark.pipeline.task import Task
     from flywheel_spark.report.html import backtest_page
     from flywheel_spark.report.terminal import backtest_text
     from flywheel_spark.storage import Folder

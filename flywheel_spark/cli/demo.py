@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with announced("Simulating an experiment"):
-        from flywheel_spark.analysis.task import Task
         from flywheel_spark.config_file import load
+        from flywheel_spark.pipeline.task import Task
         from flywheel_spark.report.demo import demo_text
         from flywheel_spark.simulate.demo import DEMO
         from flywheel_spark.simulate.log import write_log

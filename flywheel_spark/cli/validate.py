@@ -13,9 +13,9 @@ from flywheel_spark.errors import InputError, quoted
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from flywheel_spark.analysis.task import Task
     from flywheel_spark.config import Config
     from flywheel_spark.inputs import AssignmentTable
+    from flywheel_spark.pipeline.task import Task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _findings(spark: "SparkSession", config: "Config") -> list[str]:
-    from flywheel_spark.analysis.task import Task
     from flywheel_spark.inputs import explained, read_assignments, read_events, read_metric_tables
+    from flywheel_spark.pipeline.task import Task
 
     experiments = config.experiments or [config.experiment(None)]
     tasks = [Task(config, experiment) for experiment in experiments]
@@ -57,7 +57,7 @@ def _findings(spark: "SparkSession", config: "Config") -> list[str]:
 
 def _rehearsed(spark: "SparkSession", tasks: "list[Task]", assignments: "AssignmentTable") -> list[str]:
     """An experiment may be waiting for its data, or have outlived them. But not all that have begun."""
-    from flywheel_spark.analysis.rehearsal import MOST_ROWS, rehearse
+    from flywheel_spark.analysis.run import MOST_ROWS, rehearse
     from flywheel_spark.inputs import EmptyTable
 
     whole, empty = [], []

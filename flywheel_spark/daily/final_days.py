@@ -8,18 +8,6 @@ from dataclasses import dataclass, replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.duplicates import copy_key
-from flywheel_spark.aggregate.late_users import LONG_AGO
-from flywheel_spark.aggregate.log_sums import LogSum, sum_views, window_sums
-from flywheel_spark.aggregate.per_user import everyone
-from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
-from flywheel_spark.aggregate.rows import amount_names, value_names, within
-from flywheel_spark.aggregate.sources import UserSource
-from flywheel_spark.aggregate.vectors import view_source
-from flywheel_spark.aggregate.view_sample import daily_strides, sample_views
-from flywheel_spark.analysis.counting import CountedRows
-from flywheel_spark.analysis.log import Depths, PreparedLog, StoredDays, depths_of, holds_all_views, views_of
-from flywheel_spark.analysis.task import MAIN, Task
 from flywheel_spark.config import Config, label_key
 from flywheel_spark.daily.late_users import LateUsers, stored_since, table_name
 from flywheel_spark.daily.log_changes import late_rows
@@ -29,6 +17,15 @@ from flywheel_spark.daily.plan import ReadPlan, Windows, windows_of
 from flywheel_spark.daily.state import Snapshot
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
+from flywheel_spark.pipeline.census import LogSum, RowCount, on_days, sum_views, window_counts, window_sums
+from flywheel_spark.pipeline.cohort import LONG_AGO
+from flywheel_spark.pipeline.counting import CountedRows
+from flywheel_spark.pipeline.dedupe import copy_key
+from flywheel_spark.pipeline.log import Depths, PreparedLog, StoredDays, depths_of, holds_all_views, views_of
+from flywheel_spark.pipeline.per_user import UserSource, everyone, view_source
+from flywheel_spark.pipeline.rows import amount_names, value_names, within
+from flywheel_spark.pipeline.sample import daily_strides, sample_views
+from flywheel_spark.pipeline.task import MAIN, Task
 from flywheel_spark.stats.columns import COUNTS, MOST_GENERATIONS, receiver_columns, sent_names, vector
 from flywheel_spark.window import Window
 

@@ -10,14 +10,7 @@ from functools import cache, partial
 
 from pyspark.sql import DataFrame, SparkSession
 
-from flywheel_spark.aggregate.row_counts import on_days
-from flywheel_spark.aggregate.view_sample import daily_strides
-from flywheel_spark.analysis.counting import CountedRows, counted, require_valid_rows
-from flywheel_spark.analysis.enrolment import read_assigned
-from flywheel_spark.analysis.log import PreparedLog, history_needed, read_history
-from flywheel_spark.analysis.pipeline import evaluate
-from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.usable import checked_sample, require_views
+from flywheel_spark.analysis.run import evaluate
 from flywheel_spark.config import Config, label_key
 from flywheel_spark.daily.final_days import Finalised, finalise, task_row_counts
 from flywheel_spark.daily.late_users import LateUsers, read_late_users
@@ -31,6 +24,12 @@ from flywheel_spark.daily.schedule import Schedule, has_expired, is_final
 from flywheel_spark.daily.state import Snapshot, State
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.inputs import AssignmentTable, read_assignments
+from flywheel_spark.pipeline.census import on_days
+from flywheel_spark.pipeline.counting import CountedRows, counted, require_valid_rows
+from flywheel_spark.pipeline.enrolment import read_assigned
+from flywheel_spark.pipeline.log import PreparedLog, checked_sample, history_needed, read_history, require_views
+from flywheel_spark.pipeline.sample import daily_strides
+from flywheel_spark.pipeline.task import Task
 
 _AT_ONCE = 3
 """Experiments in progress. One alone leaves Spark idle while its plans are built and its checks are computed."""

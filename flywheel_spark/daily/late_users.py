@@ -13,16 +13,15 @@ from functools import partial
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.cohort import enrolled
-from flywheel_spark.aggregate.late_users import LONG_AGO, late_users
-from flywheel_spark.aggregate.sources import UserSource, merged_sums
-from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import label_key
 from flywheel_spark.daily.manifest import FinalDays
 from flywheel_spark.daily.outcomes import Failure, attempt
 from flywheel_spark.daily.state import Base
 from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.inputs import AssignmentTable
+from flywheel_spark.pipeline.cohort import LONG_AGO, enrolled, late_users
+from flywheel_spark.pipeline.per_user import UserSource, merged_sums
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import SINCE
 from flywheel_spark.window import Window, midnight
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.row_counts import RowCount, on_days
-from flywheel_spark.aggregate.rows import within
 from flywheel_spark.config import Config
 from flywheel_spark.daily.manifest import FinalDays, Manifest
 from flywheel_spark.inputs import partition_files, read_events
+from flywheel_spark.pipeline.census import RowCount, on_days
+from flywheel_spark.pipeline.rows import within
 from flywheel_spark.window import Window
 
 Stamps = dict[int, list[str]]

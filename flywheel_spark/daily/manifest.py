@@ -15,8 +15,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pyspark.sql import DataFrame
 
-from flywheel_spark.aggregate.row_counts import RowCount
 from flywheel_spark.config import Config, MetricSource, Source
+from flywheel_spark.pipeline.census import RowCount
 from flywheel_spark.window import Window, day_number
 
 FORMAT_VERSION: Literal[5] = 5

@@ -6,15 +6,15 @@ from contextlib import nullcontext
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.depths import LINEAGE
-from flywheel_spark.aggregate.rows import NO_SENDER, within
-from flywheel_spark.analysis.counting import CountedRows
-from flywheel_spark.analysis.log import read_history
 from flywheel_spark.config import Config
 from flywheel_spark.daily.manifest import FinalDays
 from flywheel_spark.daily.plan import ReadPlan
 from flywheel_spark.daily.state import Snapshot
 from flywheel_spark.engine.frames import stacked
+from flywheel_spark.pipeline.counting import CountedRows
+from flywheel_spark.pipeline.lineage import LINEAGE
+from flywheel_spark.pipeline.log import read_history
+from flywheel_spark.pipeline.rows import NO_SENDER, within
 from flywheel_spark.window import MICROSECONDS_A_DAY, Window
 
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 from pyspark.sql import Column, DataFrame, SparkSession
 
-from flywheel_spark.aggregate.days import absent_days
-from flywheel_spark.aggregate.row_counts import RowCount, on_days, window_counts
-from flywheel_spark.aggregate.rows import counts_in, within
-from flywheel_spark.analysis.log import partitions_of
-from flywheel_spark.analysis.task import MAIN, Task
 from flywheel_spark.config import Config, label_key
 from flywheel_spark.daily.late_users import LateUsers
 from flywheel_spark.daily.log_changes import Expiry, Stamps, changed_partitions, count_rows
 from flywheel_spark.daily.manifest import FinalDays
 from flywheel_spark.daily.state import Base
 from flywheel_spark.inputs import EventLog, read_events
+from flywheel_spark.pipeline.census import RowCount, on_days, window_counts
+from flywheel_spark.pipeline.days import absent_days
+from flywheel_spark.pipeline.log import partitions_of
+from flywheel_spark.pipeline.rows import counts_in, within
+from flywheel_spark.pipeline.task import MAIN, Task
 from flywheel_spark.window import Window
 
 Windows = Mapping[Window, Sequence[LateUsers]]

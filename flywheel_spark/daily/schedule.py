@@ -12,14 +12,14 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from flywheel_spark.analysis.log import partitions_of
-from flywheel_spark.analysis.task import Task
 from flywheel_spark.daily.log_changes import Stamps, changed_partitions, stamps_in
 from flywheel_spark.daily.manifest import digest
 from flywheel_spark.daily.outcomes import Outcome
 from flywheel_spark.daily.publish import Output, folder_name
 from flywheel_spark.documents.results import Results
 from flywheel_spark.errors import InputError
+from flywheel_spark.pipeline.log import partitions_of
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.storage import Folder
 from flywheel_spark.window import Window, day_number
 

@@ -10,7 +10,6 @@ from functools import cached_property
 from pyspark.sql import SparkSession
 
 from flywheel_spark import limits
-from flywheel_spark.aggregate.rows import bounded_day
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source
 from flywheel_spark.drafting.names import ASSIGNMENTS, EVENTS, candidates
 from flywheel_spark.engine.frames import stacked
@@ -20,6 +19,7 @@ from flywheel_spark.inputs.request import ReadRequest, is_folder_cell
 from flywheel_spark.inputs.source_table import Cell, SourceTable, column_keys
 from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.times import TimeColumn
+from flywheel_spark.pipeline.rows import bounded_day
 from flywheel_spark.window import day_date
 
 _MOST_PAIRS = 10 * limits.MAX_EXPERIMENTS

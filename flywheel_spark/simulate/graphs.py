@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from pyarrow import csv
 from scipy import sparse
 
-from flywheel_spark.seeds import stream
 from flywheel_spark.simulate.edge_list import EdgeList
 from flywheel_spark.simulate.scenario import Scenario
+from flywheel_spark.stats.monte_carlo import stream
 
 _BETWEEN_BLOCKS = 0.2
 """The chance of an edge between two blocks, over that within one."""

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.seeds import stream
 from flywheel_spark.simulate import tables
 from flywheel_spark.simulate.edge_list import read_edge_list
 from flywheel_spark.simulate.experiment import SimulatedRun, run_experiment
@@ -18,6 +17,7 @@ from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.sessions import draw_sessions, minutes_effects
 from flywheel_spark.simulate.truth import late_share
 from flywheel_spark.simulate.world import World, build_world
+from flywheel_spark.stats.monte_carlo import stream
 from flywheel_spark.storage import Folder, parquet_bytes
 
 SCHEMA_VERSION = 1

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.seeds import stream
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.stats.moments import Array
+from flywheel_spark.stats.monte_carlo import stream
 
 CONTROL, TREATMENT, HOLDOUT = range(3)
 ARMS = ("control", "treatment", "holdout")

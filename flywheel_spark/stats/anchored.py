@@ -1,12 +1,283 @@
 """The anchored statistics: the cascade's shape comes from the whole log, and only differences from the experiment."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from flywheel_spark.stats.columns import COUNTS, joined
-from flywheel_spark.stats.phases import arm_of
-from flywheel_spark.stats.statistics import Comparison, Numbers, Points, Requirement, Statistic, cascade_of, pooled
-from flywheel_spark.stats.worlds import ROUNDING, Counterfactual, arms_of, columns_of, sent, worlds
+import numpy as np
+
+from flywheel_spark.stats.columns import (
+    COUNTS,
+    DIRECT_RECEIVED,
+    EARLY,
+    generation_names,
+    joined,
+    received_by_generation,
+    sent_by_generation,
+    sent_names,
+)
+from flywheel_spark.stats.moments import Group, arm_of, by_phase, shared_phases
+from flywheel_spark.stats.statistics import (
+    Anchor,
+    Comparison,
+    Numbers,
+    Point,
+    Points,
+    Requirement,
+    Statistic,
+    cascade_of,
+    paired,
+    pooled,
+)
+
+# MERGED: The whole platform with nobody treated, and after a launch: the log's totals, moved by the arms' differences.
+# MERGED: docs/reference/method.md has the formulas, under the letters that the comments here use.
+
+
+ROUNDING = 1e-12
+_TANGENT_FROM = 0.25
+
+
+@dataclass(frozen=True)
+class Counterfactual:
+    """The whole platform, with nobody treated or with one arm launched."""
+
+    direct: Numbers
+    """M_1"""
+    rates: Sequence[Numbers]
+    """Q_l: the views that one view of each generation leads to. The last holds for all deeper generations too."""
+    logged_rate: float
+    """Q: the last of those rates, in the log as it is."""
+    direct_value: Numbers
+    """M_od"""
+    reshare_value: Numbers
+    """M_os / S"""
+
+    @property
+    def tail(self) -> Numbers:
+        """1/(1 - Q_K). With generations Q_K is noisy, so towards the pole the curve gives way to its tangent."""
+        if len(self.rates) == 1:
+            return 1 / (1 - self.rates[-1])
+        x = (self.rates[-1] - self.logged_rate) / (1 - self.logged_rate)
+        on_curve = np.where(np.real(x) > _TANGENT_FROM, _TANGENT_FROM, x)
+        height = 1 / (1 - on_curve)
+        return (height + height**2 * (x - on_curve)) / (1 - self.logged_rate)
+
+    @property
+    def views(self) -> Numbers:
+        multiplier = self.tail
+        for rate in reversed(self.rates[:-1]):
+            multiplier = 1 + rate * multiplier
+        return self.direct * multiplier
+
+    @property
+    def value(self) -> Numbers:
+        return self.direct_value + (self.views - self.direct) * self.reshare_value
+
+
+@dataclass(frozen=True)
+class Counterfactuals:
+    control: Counterfactual
+    treatment: Counterfactual
+    eligible: Numbers
+    """E: the users whom the launch reaches."""
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """Some users in arms, with their columns under the names of `columns_of`."""
+
+    points: Points
+    control: str
+
+    @property
+    def users(self) -> Numbers:
+        return sum(point.users for point in self.points.values())
+
+    @property
+    def treatments(self) -> list[str]:
+        """Those that share a phase with the control."""
+        labels = joined(*by_phase(self.points).values())
+        return [arm for arm in labels if arm != self.control and shared_phases(self.points, self.control, arm)]
+
+    @property
+    def early(self) -> Numbers:
+        """B"""
+        return sum(point.users * point.means.get(EARLY, 0) for point in self.points.values())
+
+    def untreated_views(self, arm: str | None = None) -> Numbers:
+        """What the users of one arm (X_t), or of all (L), would have sent untreated since they were assigned."""
+        views = 0
+        for phase in by_phase(self.points).values():
+            # A phase can lack the control when it has only just begun, or within a small segment.
+            usual = phase.get(self.control) or next(iter(phase.values()))
+            users = sum(point.users for label, point in phase.items() if arm in (None, label))
+            views = views + users * sent(usual)
+        return views
+
+    def difference(self, arm: str) -> Point:
+        """The arm's means less the control's. Its `users` are how many such differences the log holds."""
+        control, treated = paired(self.points, self.control, arm)
+        gaps = {name: treated[name] - control[name] for name in control.means}
+        return Point(_as_users(self.untreated_views(arm), control, treated.users), gaps)
+
+    def reached(self, arm: str, on_exposure: bool) -> Numbers:
+        """How many such differences a launch to all these users would make."""
+        control, _ = paired(self.points, self.control, arm)
+        views = self.untreated_views() + (0 if on_exposure else self.early)
+        return _as_users(views, control, self.users)
+
+
+def columns_of(comparison: Comparison) -> dict[str, str]:
+    """By its name in the formulas, each column of the per-user table that the worlds are made from."""
+    metric, anchor = comparison.metric, comparison.anchor
+    since = anchor.rollout.prefix
+    names = joined(metric.names, generation_names(anchor.generations))
+    columns = {name: name for name in names}
+    for name in sent_names(names):
+        columns[name] = since + name
+    if anchor.rollout.late:
+        columns[EARLY] = EARLY
+    if anchor.rollout.receivers:
+        columns |= {"u_d": since + DIRECT_RECEIVED.name, "u": since + "w_s", "o_u": since + metric.received}
+    return columns
+
+
+def arms_of(comparison: Comparison, points: Points) -> tuple[Arms, Arms]:
+    """The users of these points, and all users in arms: these together with those of the other segments."""
+    columns = columns_of(comparison)
+    own = {}
+    for group, point in points.items():
+        own[group] = Point(point.users, {name: point[column] for name, column in columns.items()})
+    if comparison.others is None:
+        return Arms(own, comparison.control), Arms(own, comparison.control)
+
+    everyone: dict[Group, Point] = {}
+    for group, others in comparison.others.items():
+        part = own.get(group, Point(0, dict.fromkeys(columns, 0)))
+        users = others.users + part.users
+        means = {name: (others.sums[column] + part.users * part[name]) / users for name, column in columns.items()}
+        everyone[group] = Point(users, means)
+    return Arms(own, comparison.control), Arms(everyone, comparison.control)
+
+
+def worlds(comparison: Comparison, points: Points, loop: Numbers = 0) -> Counterfactuals:
+    """`points` are of the users to whom the treatment is launched: all in arms, or one segment's.
+
+    `loop` is γ: the direct views that a user sends for each view received.
+    """
+    anchor, metric, treatment = comparison.anchor, comparison.metric, comparison.treatment
+    own, everyone = arms_of(comparison, points)
+    response = _Response(comparison, everyone, loop)
+
+    logged = sent_by_generation(anchor.totals, anchor.generations)  # N_l
+    untreated = [*logged, anchor.totals[metric.direct], anchor.totals[metric.reshared]]
+    for arm in everyone.treatments:
+        gap = everyone.difference(arm)
+        untreated = _moved(untreated, -gap.users, response.of_senders(gap))
+        if anchor.rollout.receivers:
+            untreated = _moved(untreated, -gap.users, response.of_receivers(gap))
+
+    scale = eligible_users(anchor, everyone) / everyone.users  # E/n
+    gap = own.difference(treatment)
+    reached = scale * own.reached(treatment, anchor.rollout.on_exposure)
+    launched = _moved(untreated, reached, response.of_senders(gap))
+    if anchor.rollout.receivers:
+        receivers = reached * _receivers_share(comparison, everyone, scale)
+        launched = _moved(launched, receivers, response.of_receivers(gap))
+    return Counterfactuals(_world(anchor, untreated), _world(anchor, launched), scale * own.users)
+
+
+def eligible_users(anchor: Anchor, arms: Arms) -> Numbers:
+    """Without `traffic`, as many users like those in arms as would send the log's views if nobody were treated."""
+    if anchor.traffic is not None:
+        return arms.users / anchor.traffic
+    views = anchor.views
+    for arm in arms.treatments:
+        gap = arms.difference(arm)
+        views = views - gap.users * sent(gap)
+    return arms.users * views / (arms.untreated_views() + arms.early)
+
+
+def logged_rate(anchor: Anchor) -> float:
+    """Q: the log's own rate in its deepest generations."""
+    *_, last, deeper = sent_by_generation(anchor.totals, anchor.generations)
+    return float(_ratio(deeper, last + deeper))
+
+
+def sent(arm: Point) -> Numbers:
+    return arm["y_d"] + arm["y_s"]
+
+
+class _Response:
+    """λ: what a difference in means adds to the views of each generation, and then to o_d and o_s."""
+
+    def __init__(self, comparison: Comparison, arms: Arms, loop: Numbers) -> None:
+        self._metric, self._anchor, self._loop = comparison.metric, comparison.anchor, loop
+        self._means = Point(arms.users, {name: pooled(arms.points, name) for name in columns_of(comparison)})
+        # Views are received all through the window, but reshares count only from assignment.
+        whole_window = 1  # κ
+        if self._anchor.rollout.late and not self._anchor.rollout.on_exposure:
+            whole_window = 1 + _ratio(self._means[EARLY], sent(self._means))
+        _, *reshares = sent_by_generation(self._means, self._anchor.generations)
+        received = received_by_generation(self._means, self._anchor.generations)
+        self._rates = [whole_window * _ratio(*pair) for pair in zip(reshares, received, strict=True)]  # r_l
+
+    def of_senders(self, gap: Point) -> list[Numbers]:
+        """What treated users send more, less what the views that they received more explain."""
+        direct, *reshares = sent_by_generation(gap, self._anchor.generations)
+        received = received_by_generation(gap, self._anchor.generations)
+        added = [direct - self._loop * gap["w_s"]]
+        for children, rate, parents in zip(reshares, self._rates, received, strict=True):
+            added.append(children - rate * parents)
+        per_reshare = _ratio(self._means[self._metric.reshared], self._means["y_s"])  # v
+        return [*added, gap[self._metric.direct], gap[self._metric.reshared] - per_reshare * gap["y_s"]]
+
+    def of_receivers(self, gap: Point) -> list[Numbers]:
+        """Links that treated users open more, in every generation alike; and what each view is worth more."""
+        totals = self._anchor.totals
+        opened = _ratio(gap["u_d"], totals["y_d"])
+        added = [gap["u_d"]]
+        for rate, parents in zip(self._rates, _parents(self._anchor), strict=True):
+            added.append(opened * rate * parents)
+        per_view = _ratio(self._means["o_u"], self._means["u"])  # v_u
+        return [*added, opened * totals[self._metric.direct] + gap["o_u"] - per_view * gap["u"], 0]
+
+
+def _receivers_share(comparison: Comparison, arms: Arms, scale: Numbers) -> Numbers:
+    """1, unless the users whom a launch reaches would get more direct views than the log has."""
+    anchor, treatment = comparison.anchor, comparison.treatment
+    control, _ = paired(arms.points, arms.control, treatment)
+    views = scale * arms.reached(treatment, anchor.rollout.on_exposure) * control["u_d"]
+    return np.where(np.real(views) > anchor.totals["y_d"], _ratio(anchor.totals["y_d"], views), 1)
+
+
+def _parents(anchor: Anchor) -> list[float]:
+    """R_l"""
+    *shallow, last, deeper = sent_by_generation(anchor.totals, anchor.generations)
+    return [*shallow, last + deeper]
+
+
+def _world(anchor: Anchor, totals: list[Numbers]) -> Counterfactual:
+    direct, *reshares, direct_value, reshared_value = totals
+    parents = _parents(anchor)
+    rates = [children / views for children, views in zip(reshares, parents, strict=True)]
+    per_reshare = _ratio(reshared_value, anchor.totals["y_s"])
+    return Counterfactual(direct, rates, logged_rate(anchor), direct_value, per_reshare)
+
+
+def _moved(totals: list[Numbers], users: Numbers, each: list[Numbers]) -> list[Numbers]:
+    return [total + users * added for total, added in zip(totals, each, strict=True)]
+
+
+def _as_users(views: Numbers, control: Point, otherwise: Numbers) -> Numbers:
+    """As many users of the control as send these views; `otherwise` if they send none."""
+    return np.where(np.real(sent(control)) > ROUNDING, _ratio(views, sent(control)), otherwise)
+
+
+def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
+    """Zero where the bottom, a count or a mean of counts, is."""
+    some = np.real(bottom) > ROUNDING
+    return some * top / np.where(some, bottom, 1)
 
 
 def anchored(comparison: Comparison) -> Statistic:

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flywheel_spark.stats.columns import FIRST_ORDER, MOST_GENERATIONS, VectorColumn, vector
-from flywheel_spark.stats.moments import Array
-from flywheel_spark.stats.phases import Group
+from flywheel_spark.stats.moments import Array, Group
 from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from flywheel_spark.stats.moments import ArmMeans, Array
-from flywheel_spark.stats.phases import Group, by_phase, phase_of, phase_weight, shared_phases
+from flywheel_spark.stats.moments import ArmMeans, Array, Group, by_phase, phase_of, phase_weight, shared_phases
 from flywheel_spark.stats.statistics import Comparison, LogScale, Point, Points, Statistic, Undefined, point_of
 
 _ROUNDING = 1e-14

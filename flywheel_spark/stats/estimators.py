@@ -7,10 +7,9 @@ from flywheel_spark.documents.results import SPILLOVER
 from flywheel_spark.stats import anchored, paper, reactivation, spillover
 from flywheel_spark.stats.columns import VIEWS, Metric, joined, pre_period
 from flywheel_spark.stats.delta import Estimate, Means, contrast, undefined
-from flywheel_spark.stats.design import HALVES, Design
 from flywheel_spark.stats.evidence import ColumnBlock, Evidence
-from flywheel_spark.stats.phases import by_phase
-from flywheel_spark.stats.statistics import Comparison, Statistic
+from flywheel_spark.stats.moments import by_phase
+from flywheel_spark.stats.statistics import HALVES, Comparison, Design, Statistic
 
 _SUMS, _VIEWS, _OWN, _REACH = ("views", "valued"), ("views",), ("per_user",), ("reactivation",)
 _ACROSS_PHASES = "This estimator pools phases with different splits, so it is not valid here."

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from flywheel_spark.stats.delta import Means
-from flywheel_spark.stats.design import Design
-from flywheel_spark.stats.moments import Moments, means_of
-from flywheel_spark.stats.phases import Group
+from flywheel_spark.stats.moments import Group, Moments, means_of
 from flywheel_spark.stats.reactivation import Exposure
-from flywheel_spark.stats.statistics import Others
+from flywheel_spark.stats.statistics import Design, Others
 from flywheel_spark.stats.users import Cap, Users
 
 

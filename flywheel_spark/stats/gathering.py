@@ -6,11 +6,11 @@ from dataclasses import replace
 from flywheel_spark.stats.capping import find_cap
 from flywheel_spark.stats.columns import joined, sent_names, valued_metrics
 from flywheel_spark.stats.cuped import adjusted_means
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import blocks_of
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.phases import Group, PhaseArm, arm_of, by_phase
+from flywheel_spark.stats.moments import Group, PhaseArm, arm_of, by_phase
 from flywheel_spark.stats.reactivation import Exposure
+from flywheel_spark.stats.statistics import Design
 from flywheel_spark.stats.users import Cap, Key, Users
 
 Subgroups = Users[tuple[Hashable, Group]]

@@ -9,8 +9,7 @@ from flywheel_spark.stats.columns import Metric
 from flywheel_spark.stats.delta import Estimate, arm_covariance, contrast, evaluate
 from flywheel_spark.stats.estimators import BY_NAME, tested
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.moments import Linear, Moments, means_of
-from flywheel_spark.stats.phases import Group, arm_of
+from flywheel_spark.stats.moments import Group, Linear, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
 
 _HEAVY_SHARE = 0.05

@@ -7,10 +7,9 @@ from scipy.special import ndtri
 
 from flywheel_spark.stats.columns import Metric
 from flywheel_spark.stats.delta import Means, covariance, evaluate
-from flywheel_spark.stats.design import HALVES, Design
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.moments import ArmMeans, Moments
-from flywheel_spark.stats.statistics import Undefined
+from flywheel_spark.stats.statistics import HALVES, Design, Undefined
 
 
 def detectable_effect(design: Design, metric: Metric, history: Moments, share: float, power: float) -> float:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, undefined
-from flywheel_spark.stats.moments import ArmMeans, Array, Histogram
-from flywheel_spark.stats.phases import Group
+from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
 
 _LARGEST_SCALE = 2

@@ -9,9 +9,9 @@ from flywheel_spark.documents.results import SHARE_VIEWS, Cascade, Row
 from flywheel_spark.stats.columns import VIEWS, Metric
 from flywheel_spark.stats.corrections import holm, sequential_multiplier, sequential_p_value
 from flywheel_spark.stats.delta import Estimate, points_of, undefined
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import BY_NAME, applied, estimators_of
 from flywheel_spark.stats.evidence import Evidence
+from flywheel_spark.stats.statistics import Design
 
 _WITHHELD = "The arms are not split alike across this column's values, so within one value they are not comparable."
 _NOT_STORED = "This metric came or changed after days of the window had expired from the log."

@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from flywheel_spark.stats import paper
-from flywheel_spark.stats.anchored import anchored
+from flywheel_spark.stats.anchored import ROUNDING, Counterfactual, anchored, arms_of, worlds
 from flywheel_spark.stats.columns import CONTACTS, VIEWS, joined
 from flywheel_spark.stats.delta import Estimate, Means, contrast, undefined
 from flywheel_spark.stats.statistics import Comparison, Numbers, Points, Requirement, Statistic
-from flywheel_spark.stats.worlds import ROUNDING, Counterfactual, arms_of, worlds
 
 LEAST_FIRST_STAGE = 4
 """In standard errors. A ratio with a less certain denominator is biased, and its interval misleads."""

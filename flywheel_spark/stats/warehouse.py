@@ -7,8 +7,7 @@ from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.stats.columns import MOST_GENERATIONS, REACHED, VIEWS, Metric, joined, sent_from
 from flywheel_spark.stats.delta import Estimate, contrast
 from flywheel_spark.stats.estimators import BY_NAME
-from flywheel_spark.stats.moments import Moments, means_of
-from flywheel_spark.stats.phases import Group
+from flywheel_spark.stats.moments import Group, Moments, means_of
 from flywheel_spark.stats.statistics import Anchor, Comparison
 
 _FROM_MOMENTS = ("anchored", "flywheel", "dm", "poisson")

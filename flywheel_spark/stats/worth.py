@@ -8,11 +8,9 @@ from flywheel_spark.stats import paper, spillover
 from flywheel_spark.stats.columns import VIEWS, user_metrics
 from flywheel_spark.stats.contacts import Regulars
 from flywheel_spark.stats.delta import Estimate, Means, contrast, points_of
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.moments import means_of
-from flywheel_spark.stats.phases import arm_of
-from flywheel_spark.stats.statistics import Comparison
+from flywheel_spark.stats.moments import arm_of, means_of
+from flywheel_spark.stats.statistics import Comparison, Design
 
 _AIM = 6
 """Standard errors. That leaves room for chance, and for added views that reach contacts less than the usual ones."""

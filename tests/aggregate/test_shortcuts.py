@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.aggregate.id_bitmaps import bitmaps, in_bitmaps, maybe_repeated
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.task import Task
 from flywheel_spark.config import Config
 from flywheel_spark.inputs import read_events
 from flywheel_spark.inputs.cells import CellReader
+from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps, maybe_repeated
+from flywheel_spark.pipeline.log import prepared
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.window import Window
 from tests.support import assert_same, deep_log, numbers
 

@@ -9,16 +9,15 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from flywheel_spark.aggregate import histograms, user_summaries
-from flywheel_spark.aggregate.users import SparkUsers
 from flywheel_spark.engine.frames import local_frame
+from flywheel_spark.pipeline import user_summaries
+from flywheel_spark.pipeline.users import SparkUsers
 from flywheel_spark.stats.aa import calibrations
 from flywheel_spark.stats.columns import names_of, pre_period, vector
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.gathering import overall_evidence
 from flywheel_spark.stats.influence import dominance
 from flywheel_spark.stats.results import overall_rows
-from flywheel_spark.stats.statistics import Anchor
+from flywheel_spark.stats.statistics import Anchor, Design
 from flywheel_spark.stats.users import ArrayUsers
 from tests.support import assert_same
 
@@ -41,7 +40,7 @@ def both(spark, whale):
 @pytest.mark.slow
 @pytest.mark.parametrize("most_vectors", [pytest.param(100_000, marks=pytest.mark.spark35), 10])
 def test_estimates_agree_whether_or_not_the_histogram_fits(spark, monkeypatch, most_vectors):
-    monkeypatch.setattr(histograms, "MOST_VECTORS", most_vectors)
+    monkeypatch.setattr(user_summaries, "MOST_VECTORS", most_vectors)
     frame, arrays = both(spark, whale=0)
     assert_same(
         *(

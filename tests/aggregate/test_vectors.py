@@ -4,15 +4,13 @@ import pytest
 from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
-from flywheel_spark.aggregate.bloom_filter import may_belong
-from flywheel_spark.aggregate.per_user import everyone, per_user
-from flywheel_spark.aggregate.sources import UserSource
-from flywheel_spark.analysis.enrolment import enrol, read_assigned
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.task import Task
-from flywheel_spark.analysis.totals import totalled
 from flywheel_spark.config import Config
 from flywheel_spark.inputs import read_assignments
+from flywheel_spark.pipeline.enrolment import enrol, read_assigned
+from flywheel_spark.pipeline.log import prepared
+from flywheel_spark.pipeline.per_user import UserSource, everyone, may_belong, per_user
+from flywheel_spark.pipeline.task import Task
+from flywheel_spark.pipeline.totals import totalled
 from flywheel_spark.stats.columns import names_of, vector
 from flywheel_spark.window import Window
 from tests.support import random_log

@@ -5,7 +5,8 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark import InputError
-from flywheel_spark.analysis import pipeline, preparing
+from flywheel_spark.analysis import run as pipeline
+from flywheel_spark.pipeline import log as preparing
 from tests.support import assert_same, numbers, random_log, write_partitions
 
 REFUSED = r"changed while it was being read|a file is missing"

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flywheel_spark.analysis.checks.cascade import rate_of
-from flywheel_spark.analysis.checks.estimates import calibration
+from flywheel_spark.checks.cascade import rate_of
+from flywheel_spark.checks.estimates import calibration
 from flywheel_spark.stats import Moments
-from flywheel_spark.stats.aa import Calibration, calibrate
+from flywheel_spark.stats.aa import Calibration, Splitter, calibrate
 from flywheel_spark.stats.columns import COUNTS
-from flywheel_spark.stats.splitting import Splitter
 from flywheel_spark.stats.users import Units
 from tests.support import PAPER_ON_HALVES, START, check, expected, row, vectors
 

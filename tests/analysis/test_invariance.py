@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.aggregate import bloom_filter, sizing
+from flywheel_spark.engine import frames
+from flywheel_spark.pipeline import per_user
 from tests.support import assert_same, estimate, numbers, random_log, row
 
 
@@ -37,10 +38,10 @@ def test_the_plans_for_large_logs_give_the_same_numbers(analyze, log, monkeypatc
     assignments = pd.concat([log[1], log[1][:9].assign(arm="holdout")])
     options = {"metrics": {"watch_time": "watch_seconds"}, "start": "2026-10-27", "pre_period_days": 2}
     wanted = numbers(analyze(events, assignments, **options))
-    monkeypatch.setattr(bloom_filter, "_FEWEST_ROWS", 0)
-    monkeypatch.setattr(bloom_filter, "_ROWS_PER_USER_JOINED", 0)
-    monkeypatch.setattr(sizing, "_FEWEST_ROWS", 0)
-    monkeypatch.setattr(sizing, "_LARGEST_BROADCAST", 0)
+    monkeypatch.setattr(per_user, "_FEWEST_ROWS_FILTERED", 0)
+    monkeypatch.setattr(per_user, "_ROWS_PER_USER_JOINED", 0)
+    monkeypatch.setattr(frames, "_FEWEST_ROWS", 0)
+    monkeypatch.setattr(frames, "_LARGEST_BROADCAST", 0)
     assert_same(numbers(analyze(events, assignments, **options)), wanted)
 
 

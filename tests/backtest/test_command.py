@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.analysis.preparing import prepared
-from flywheel_spark.analysis.task import Task
 from flywheel_spark.backtesting.advice import how_to_adopt
 from flywheel_spark.backtesting.forest import Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, draw, estimates
 from flywheel_spark.backtesting.sampling import sample_cascades
 from flywheel_spark.cli import main
 from flywheel_spark.config import Config
+from flywheel_spark.pipeline.log import prepared
+from flywheel_spark.pipeline.task import Task
 from tests.anchored_reference import with_depth
 from tests.support import deep_log, estimate, random_log, read_json
 

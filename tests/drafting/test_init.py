@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from flywheel_spark.analysis import rehearsal
+from flywheel_spark.analysis import run as rehearsal
 from flywheel_spark.cli import main
 from flywheel_spark.config_file import load
 from flywheel_spark.drafting import names

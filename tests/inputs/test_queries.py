@@ -7,7 +7,7 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark import InputError
-from flywheel_spark.analysis import pipeline
+from flywheel_spark.analysis import run as pipeline
 from flywheel_spark.cli import main
 from flywheel_spark.config import Config, Source
 from flywheel_spark.engine.choice import _needs_spark

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flywheel_spark.aggregate import view_sample
 from flywheel_spark.cli import main
+from flywheel_spark.pipeline import sample
 from tests.support import assert_same, check, estimate, random_log, read_json, write_project
 
 WATCH = {"metrics": {"watch_time": "watch_seconds"}}
@@ -71,7 +71,7 @@ def ring(events, assignments):
 @pytest.mark.slow
 @pytest.mark.parametrize("added", [logged_twice, ring])
 def test_repeats_in_one_arm_are_found_in_a_sample_and_can_be_counted_once(analyze, monkeypatch, added):
-    monkeypatch.setattr(view_sample, "_VIEWS", 3000 if added is logged_twice else 10_000)
+    monkeypatch.setattr(sample, "_SAMPLED_VIEWS", 3000 if added is logged_twice else 10_000)
     events, assignments = random_log(users=1000, roots=6000)
     more = later(added(events, assignments), seconds=2)
     log = pd.concat([events, more.assign(event_id=-more.event_id)])

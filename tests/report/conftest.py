@@ -9,9 +9,8 @@ from flywheel_spark.documents.aa import AAResults, AATest
 from flywheel_spark.documents.plan import Plan
 from flywheel_spark.documents.results import Check, Results
 from flywheel_spark.stats.delta import compare, undefined
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.results import row_of
-from flywheel_spark.stats.statistics import Anchor, cascade_of
+from flywheel_spark.stats.statistics import Anchor, Design, cascade_of
 
 
 def _row(effect=0.2, se=0.02, control=1.0, tests=1, estimate=None, reason=None, **key):

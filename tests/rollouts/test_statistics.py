@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flywheel_spark.checks.split import changes, round_split
 from flywheel_spark.simulate.cascades import reactivated
 from flywheel_spark.simulate.experiment import run_experiment
 from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
@@ -8,13 +9,11 @@ from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies.experiments import estimates
 from flywheel_spark.simulate.world import build_world
 from flywheel_spark.stats.aa import calibrations
+from flywheel_spark.stats.anchored import Counterfactual
 from flywheel_spark.stats.columns import COUNTS
-from flywheel_spark.stats.design import Design
-from flywheel_spark.stats.enrolment import changes, round_split
 from flywheel_spark.stats.gathering import overall_evidence
-from flywheel_spark.stats.statistics import Anchor
+from flywheel_spark.stats.statistics import Anchor, Design
 from flywheel_spark.stats.users import ArrayUsers
-from flywheel_spark.stats.worlds import Counterfactual
 
 
 @pytest.mark.parametrize(("deep", "tail"), [(0.4, 1 / 0.6), (0.7, 1 / 0.3), (0.8, 16 / 9 / 0.4), (1.0, 8 / 3 / 0.4)])

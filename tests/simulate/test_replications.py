@@ -12,7 +12,7 @@ from flywheel_spark.simulate.graphs import Network
 from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies import counting, experiments, looks, power
-from flywheel_spark.stats.accuracy import accuracy
+from flywheel_spark.stats.monte_carlo import accuracy
 
 
 def true_effect(world):

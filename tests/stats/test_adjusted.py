@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from flywheel_spark.stats.columns import COUNTS, pre_period
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.gathering import overall_evidence
 from flywheel_spark.stats.results import overall_rows
-from flywheel_spark.stats.statistics import Anchor
+from flywheel_spark.stats.statistics import Anchor, Design
 from flywheel_spark.stats.users import ArrayUsers
 from tests.support import gradient, impact
 

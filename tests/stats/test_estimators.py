@@ -7,12 +7,11 @@ import pytest
 
 from flywheel_spark.stats.columns import FIRST_ORDER, names_of, pre_period, vector
 from flywheel_spark.stats.delta import linearise, points_of
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import ESTIMATORS, blocks_of
 from flywheel_spark.stats.gathering import overall_evidence
 from flywheel_spark.stats.moments import means_of
 from flywheel_spark.stats.reactivation import Exposure
-from flywheel_spark.stats.statistics import Anchor
+from flywheel_spark.stats.statistics import Anchor, Design
 from flywheel_spark.stats.users import ArrayUsers
 from tests.support import assert_same
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flywheel_spark.stats.enrolment import drift
-from flywheel_spark.stats.unusual_days import sudden_changes, unusual_sizes
+from flywheel_spark.checks.days import sudden_changes, unusual_sizes
+from flywheel_spark.checks.split import drift
 from flywheel_spark.window import Window, day_date, day_number
 
 MONDAY = day_number(dt.date(2026, 11, 2))

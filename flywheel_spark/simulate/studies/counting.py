@@ -11,8 +11,7 @@ from flywheel_spark.simulate.parameters import ARMS, CONTROL, TREATMENT, UNLISTE
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.stats.columns import COUNT_COLUMNS, EARLY, PRE, SINCE, receiver_columns, vector
 from flywheel_spark.stats.counting import Mask, ViewArrays, in_arms
-from flywheel_spark.stats.moments import Array
-from flywheel_spark.stats.phases import Group, PhaseArm
+from flywheel_spark.stats.moments import Array, Group, PhaseArm
 from flywheel_spark.stats.reactivation import Exposure
 from flywheel_spark.stats.statistics import Anchor, Rollout
 from flywheel_spark.stats.users import ArrayUsers

@@ -11,11 +11,11 @@ from flywheel_spark.simulate.studies.experiments import ALPHA, Replication
 from flywheel_spark.simulate.world import MEAN_WATCH_SECONDS, World
 from flywheel_spark.stats.columns import SINCE, own_column
 from flywheel_spark.stats.decisions import choose, judge
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.results import row_of
+from flywheel_spark.stats.statistics import Design
 
 _REPORTS_PER_USER = 0.05
 _REPORTS_LIFT = 0.2

@@ -13,11 +13,11 @@ from flywheel_spark.simulate.studies.counting import counts, exposure, per_user
 from flywheel_spark.simulate.world import World
 from flywheel_spark.stats.columns import VIEWS
 from flywheel_spark.stats.delta import Estimate
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import BY_NAME, estimators_of
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.gathering import overall_evidence
-from flywheel_spark.stats.phases import arm_of
+from flywheel_spark.stats.moments import arm_of
+from flywheel_spark.stats.statistics import Design
 
 ALPHA = 0.05
 

@@ -13,11 +13,10 @@ from flywheel_spark.stats import spillover
 from flywheel_spark.stats.columns import CONTACTS, COUNT_COLUMNS, PRE, SINCE, contact_outcomes, own_column, pre_period
 from flywheel_spark.stats.contacts import residuals
 from flywheel_spark.stats.delta import Estimate, compare
-from flywheel_spark.stats.design import Design
 from flywheel_spark.stats.estimators import BY_NAME
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.moments import Array, means_of, moments_of
-from flywheel_spark.stats.phases import arm_of
+from flywheel_spark.stats.moments import Array, arm_of, means_of, moments_of
+from flywheel_spark.stats.statistics import Design
 
 _MINUTES = own_column(0)
 

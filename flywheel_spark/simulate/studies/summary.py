@@ -11,8 +11,8 @@ from flywheel_spark.simulate.studies.checkpoints import Finished
 from flywheel_spark.simulate.studies.definition import Setting, Study
 from flywheel_spark.simulate.studies.experiments import Replication
 from flywheel_spark.simulate.studies.tasks import Block, blocks_of, estimand_of, kind_of
-from flywheel_spark.stats.accuracy import accuracy, mean_with_error
 from flywheel_spark.stats.moments import Array
+from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
 
 _FIGURES = ("truth", "bias", "mse", "coverage", "rejection_rate", "lift")
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.seeds import stream
 from flywheel_spark.simulate.edge_list import EdgeList
 from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
@@ -19,6 +18,7 @@ from flywheel_spark.simulate.studies.looks import daily_looks
 from flywheel_spark.simulate.studies.power import planned_experiment
 from flywheel_spark.simulate.studies.spillover import spilled
 from flywheel_spark.simulate.world import World, build_world
+from flywheel_spark.stats.monte_carlo import stream
 
 _REPLICATIONS: dict[str, Callable[[World, np.random.Generator], Replication]] = {
     "experiment": bernoulli,

@@ -1,0 +1,142 @@
+"""The one path of an analysis: prepare the log, assign users, total per user, summarise, infer, report.
+
+`analyze` runs all of it. `daily` prepares its log from stored state, and goes on with `evaluate`. `aa` and `plan` take
+the same steps up to the summary, and infer in their own ways.
+"""
+
+from collections.abc import Hashable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyspark.sql import SparkSession
+
+from flywheel_spark.analysis.document import results_document
+from flywheel_spark.checks import Facts, run_checks
+from flywheel_spark.checks.measures import measure
+from flywheel_spark.checks.pre_period import signs_of_treatment
+from flywheel_spark.checks.segments import shifted_segments
+from flywheel_spark.documents.results import Results, TrendPoint, trend_points
+from flywheel_spark.engine.frames import reused
+from flywheel_spark.engine.stages import in_background, stage
+from flywheel_spark.inputs import AssignmentTable, read_assignments
+from flywheel_spark.pipeline.baselines import exposures_of
+from flywheel_spark.pipeline.cohort import Cohort
+from flywheel_spark.pipeline.enrolment import Assigned, enrol, read_assigned, require_comparison
+from flywheel_spark.pipeline.log import CheckedSample, PreparedLog, checked_sample, prepared
+from flywheel_spark.pipeline.per_user import per_user_by_look
+from flywheel_spark.pipeline.summary import Layout, design_of, summarised
+from flywheel_spark.pipeline.task import MAIN, Task
+from flywheel_spark.pipeline.totals import Totals, totalled
+from flywheel_spark.pipeline.users import SparkUsers
+from flywheel_spark.stats.columns import VIEWS
+from flywheel_spark.stats.gathering import evidence_by_day, overall_evidence
+from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
+from flywheel_spark.stats.statistics import Design
+from flywheel_spark.window import day_date
+
+Analysis = tuple[Results, list[TrendPoint]]
+
+
+def analyze_task(
+    spark: SparkSession, task: Task, events: Any = None, assignments: Any = None, with_trend: bool | None = None
+) -> Analysis:
+    """One experiment, from scratch. DataFrames that are given replace the configured tables."""
+    table = read_assignments(spark, task.config, assignments)
+    with (
+        ExitStack() as caches,
+        in_background(spark, partial(read_assigned, table, task, caches)) as assigned,
+        prepared(spark, task, events) as log,
+    ):
+        if with_trend is None:
+            with_trend = log.counts(task.window).used <= SMALL_LOG
+        sample = checked_sample(log, task)
+        return evaluate(task, log, sample, assigned(), with_trend)
+
+
+def evaluate(
+    task: Task, log: PreparedLog, sample: CheckedSample, assigned: Assigned, with_trend: bool = False
+) -> Analysis:
+    """From the prepared log on."""
+    spark = log.views.sparkSession
+    cohort = enrol(assigned, log)
+    require_comparison(cohort, task.experiment)
+    with totalled(log, task) as totals, in_background(spark, partial(measure, task, totals, sample)) as measures:
+        design = design_of(task, totals, cohort)
+        with summarised(totals, cohort, design) as summary, stage(spark, "Estimating and checking"):
+            summary.require_users(cohort.arms)
+            signs = list(signs_of_treatment(task, cohort, summary, design))
+            progress = task.progress(summary.size, log.last_day(task.window))
+            design = replace(design, progress=progress, cuped_leads=not signs)
+
+            evidence = overall_evidence(summary.users, design, exposures_of(task, log, cohort, summary))
+            shifted = shifted_segments(summary, cohort)
+            withheld = [label for segment in shifted for label in segment.labels]
+            rows = overall_rows(evidence) + segment_rows(summary.segment_evidence(evidence), withheld)
+            rows = without_metrics(rows, design, log.stored.lack_metrics)
+            facts = Facts(task, totals, measures(), assigned.table, cohort, summary, signs, evidence, rows, shifted)
+            results = results_document(facts, run_checks(facts))
+
+        points = trend(task, totals, cohort, design, results) if with_trend else []
+        return results, points
+
+
+# MERGED: The effect on share views over the days, for the report's chart.
+
+
+SMALL_LOG = 2_000_000
+"""Up to this many views, `analyze` draws the trend unasked."""
+
+_MOST_LOOKS = 14
+
+
+def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: Results) -> list[TrendPoint]:
+    """The headline as it stood on evenly spread days of the window. The last point is the headline itself."""
+    first, last = task.window.first, totals.log.last_day(task.window)
+    if first is None or last is None or last == first:
+        return []
+    looks = sorted({int(day) for day in np.linspace(first, last, _MOST_LOOKS).round()} - {last})
+    looks = [day for day in looks if day in task.window]
+    if not looks:
+        return []
+    design = replace(design, valued=(), per_user=(), baselines=False, spillover=False)
+    layout = Layout.of(totals, design)
+
+    def design_on(day: Hashable, users: int) -> Design:
+        assert isinstance(day, int)
+        so_far = totals.anchor(MAIN, 0, design.anchor.traffic, day)
+        generations = min(so_far.generations, design.anchor.generations)
+        anchor = replace(design.anchor, totals=so_far.totals, generations=generations)
+        return replace(design, anchor=anchor, progress=task.progress(users, day))
+
+    by_look = per_user_by_look(totals.sources, layout.names, cohort, looks)
+    with stage(by_look.sparkSession, "Following the effect over the days"), reused(by_look) as table:
+        evidence = evidence_by_day(SparkUsers(table, cohort.groups, layout.blocks).by("look", looks), design, design_on)
+    rows = {day: rows_of(evidence[day], [VIEWS]) for day in looks if day in evidence} | {last: results.results}
+    return [point for day, own in rows.items() for point in trend_points(day_date(day), own, results)]
+
+
+# MERGED: `validate`: every step of an analysis that can refuse its input, on the log's first rows.
+
+
+MOST_ROWS = 100_000
+
+
+def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> bool:
+    """Raise what `analyze` would. The answer is whether the window has no more rows than were tried."""
+    task = task.checked().without_history()
+    with ExitStack() as caches:
+        assigned = read_assigned(assignments, task, caches)
+        log = caches.enter_context(prepared(spark, task, most_rows=MOST_ROWS))
+        checked_sample(log, task)
+        cohort = enrol(assigned, log)
+        require_comparison(cohort, task.experiment)
+        totals = caches.enter_context(totalled(log, task))
+        whole = sum(count.rows for count in log.row_counts) < MOST_ROWS
+        summary = caches.enter_context(summarised(totals, cohort, design_of(task, totals, cohort)))
+        # A small experiment may have no user in a large log's first rows.
+        if whole or summary.active:
+            summary.require_users(cohort.arms)
+    return whole

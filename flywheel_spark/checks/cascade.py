@@ -1,0 +1,223 @@
+"""Checks of the cascade's shape: that it ends, that the arms stand for it, and that its generations are alike."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtr
+
+from flywheel_spark.checks.check import Facts, fail, ok, warn, worst
+from flywheel_spark.checks.selection import SURPRISING
+from flywheel_spark.documents.results import SHARE_VIEWS, Check
+from flywheel_spark.stats import anchored, paper
+from flywheel_spark.stats.anchored import Arms, logged_rate
+from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, VIEWS, sent_by_generation
+from flywheel_spark.stats.delta import contrast, covariance, evaluate, points_of
+from flywheel_spark.stats.moments import Group, Moments, arm_of, means_of
+from flywheel_spark.stats.statistics import Anchor, Undefined, point_of, pooled
+
+_NEAR_CRITICAL = 0.9
+_OTHER_MULTIPLIER = 1.02
+_OTHER_RATE = 1.25
+_ODD_DEPTHS = 0.01
+_TOO_MUCH_TRAFFIC = 1.2
+_FAR_ALONG_THE_TANGENT = 0.5
+"""At this x, the tangent lies a ninth below the curve."""
+
+_ROUGH = "Treat the size of the effect as rough, and gather more data."
+_NO_END = (
+    "Check the origins, and that the window holds the views that were reshared. If sharing really is this viral, read "
+    "dm as a lower bound on a positive effect."
+)
+
+
+def reshare_rate(facts: Facts) -> Check | None:
+    """Of the q that the headline rests on."""
+    if facts.design.headline == "flywheel":
+        return worst(rate_of(arm, one) for arm, one in _by_rate(facts.evidence.moments))
+    evidence, rates = facts.tested, {}
+    for arm in facts.design.treatments:
+        comparison = facts.design.comparison(VIEWS, arm)
+        statistic = anchored.deep_rate(comparison)
+        means = {name: one.select(statistic.names) for name, one in means_of(evidence.moments).items()}
+        try:
+            found = evaluate(statistic, comparison, means)
+        except Undefined:
+            continue
+        cov = covariance(found, means)
+        rates["with nobody treated"] = float(found.control), cov[0, 0]
+        rates[f"after a launch of {arm}"] = float(found.treatment), cov.sum()
+    known = sorted(((q, variance, where) for where, (q, variance) in rates.items() if math.isfinite(q)), reverse=True)
+    if not known:
+        return None
+    if facts.design.anchor.generations > 1:
+        return worst(_judged_deep(facts.design.anchor, *rate) for rate in known)
+    return worst(_judged("q", q, variance, where, q < 1 - 1e-12) for q, variance, where in known)
+
+
+def _judged_deep(anchor: Anchor, q: float, variance: float, where: str) -> Check:
+    """The tail follows its tangent, so it has an estimate at any q. That is too small if so high a q is real."""
+    name, logged = "q of the deepest generations", logged_rate(anchor)
+    found = f"{where[0].upper()}{where[1:]}, {name} is {q:.3g}"
+    if q - 2 * math.sqrt(max(variance, 0)) >= 1:
+        message = f"{found}: a view leads to at least one more, so the cascade has no finite size."
+        return fail("reshare_rate", f"{message} The estimate is far too small.", _NO_END)
+    if q - logged > _FAR_ALONG_THE_TANGENT * (1 - logged):
+        return warn(
+            "reshare_rate",
+            f"{found}, and in the log {logged:.3g}. So large a change is often noise, and the estimate damps it. If it "
+            "is real, the effect is larger than estimated.",
+            _ROUGH,
+        )
+    return _judged(name, q, variance, where, finite=True)
+
+
+def rate_of(arm: str, moments: Moments) -> Check:
+    mean = point_of(moments.users, COUNTS, moments.mean)
+    if mean["w_s"] == 0:
+        message = f"No user in {arm} received a shared view, so q is unknown and there is no flywheel estimate."
+        return warn("reshare_rate", message, "Run longer or on more users.")
+    q = mean["y_s"] / mean["w_s"]
+    gradient = np.array([0, 1, -q]) / mean["w_s"]
+    return _judged("q", q, gradient @ moments.cov @ gradient / moments.users, f"in {arm}", paper.subcritical(mean))
+
+
+def _judged(name: str, q: float, variance: float, where: str, finite: bool) -> Check:
+    found, reach = f"{where[0].upper()}{where[1:]}, {name} is {q:.3g}", q + 2 * math.sqrt(max(variance, 0))
+    if not finite:
+        message = f"{found}: a view leads to at least one more, so the cascade has no finite size and no estimate."
+        return fail("reshare_rate", message, _NO_END)
+    if q < _NEAR_CRITICAL and reach < 1:
+        return ok("reshare_rate", f"The highest {name} is {q:.3g}, {where}: clearly below 1.")
+    return warn(
+        "reshare_rate",
+        f"{found} and could be {reach:.3g}. Near 1, a small error in q changes the multiplier a lot, and the interval "
+        "is unreliable.",
+        _ROUGH,
+    )
+
+
+def representative_arms(facts: Facts) -> Check | None:
+    """The control's q against the log's own with nobody treated, so that a real effect is no gap."""
+    design, means = facts.design, means_of(facts.evidence.moments)
+    comparison = design.comparison(VIEWS, design.treatments[0])
+    gap = contrast(anchored.reshare_rate_gap(comparison), comparison, means, design.alpha)
+    if gap.control is None or gap.treatment is None or gap.p_value is None:
+        return None
+    found = f"The reshare rate q is {gap.treatment:.3g} in the control, and {gap.control:.3g} in the whole log."
+    alike = 1 / _OTHER_MULTIPLIER < (1 - gap.treatment) / max(1 - gap.control, 1e-12) < _OTHER_MULTIPLIER
+    if alike or gap.p_value >= SURPRISING:
+        return ok("representative_arms", f"{found} Nothing shows that the arms leave out some kind of viewer.")
+    points, totals, users = points_of(means), design.anchor.totals, facts.summary.size
+    received, reshared = (
+        users * pooled(points, "w_s") / design.anchor.views,
+        users * pooled(points, "y_s") / totals["y_s"],
+    )
+    who = (
+        "viewers who seldom or never reshare, such as logged-out visitors or users who never opened the share sheet"
+        if gap.treatment > gap.control
+        else "users who reshare more than those in the arms"
+    )
+    message = (
+        f"{found} Users in arms receive {received:.0%} of the log's views and send {reshared:.0%} of its reshares, so "
+        f"the arms leave out {who}. {_how_far_off(facts)}"
+    )
+    if design.headline == "flywheel":
+        return warn("representative_arms", message, 'Decide on the anchored estimate: remove headline = "flywheel".')
+    if facts.lists_only_senders:
+        return None
+    return ok(
+        "representative_arms", f"{message} The headline allows for this, unless the treatment decides who is listed."
+    )
+
+
+def _how_far_off(facts: Facts) -> str:
+    effects = {
+        (row.estimator, row.arm): row.effect for row in facts.rows if row.metric == SHARE_VIEWS and not row.segment
+    }
+    sentences = []
+    for arm in facts.design.treatments[:3]:
+        theirs, ours = effects["flywheel", arm], effects["anchored", arm]
+        if theirs is None:
+            sentences.append(f"The paper's estimator therefore has no estimate for {arm}.")
+        elif ours:
+            times = f", {theirs / ours:.2g} times as large" if theirs / ours > 0 else ""
+            sentences.append(
+                f"For {arm}, the anchored estimate is {ours:+.3g} and the paper's is {theirs:+.3g}{times}."
+            )
+    return " ".join(sentences)
+
+
+def traffic(facts: Facts) -> Check | None:
+    """Eligible users outside the arms share as the control does, so the log must hold their views."""
+    anchor, control = facts.design.anchor, facts.design.control
+    sent = means_of(facts.evidence.by_arm.moments)[control].select(("y_d", "y_s"))
+    if anchor.traffic is None or not sent.mean.any():
+        return None
+    users = facts.summary.size
+    outside = anchor.views - facts.total("y_d", "y_s")
+    unassigned = users / anchor.traffic - users
+    expected = unassigned * Arms(points_of(means_of(facts.evidence.moments)), control).untreated_views() / users
+    noise = math.sqrt(sent.cov.sum() * unassigned * (unassigned + sent.users))
+    eligible = f"With traffic = {anchor.traffic:g}, a launch reaches {users + unassigned:,.0f} users"
+    if expected - outside <= max(3 * noise, (_TOO_MUCH_TRAFFIC - 1) * anchor.views):
+        return ok("traffic", f"{eligible}, and the log holds enough views for that many.")
+    return warn(
+        "traffic",
+        f"{eligible}. The {unassigned:,.0f} in no arm should have sent about {expected:,.0f} views, but the log has "
+        f"{max(outside, 0):,.0f} from outside the arms. The relative effect is then too large.",
+        "If the log was exported for the experiment's users alone, remove traffic. Otherwise correct it.",
+    )
+
+
+def generations(facts: Facts) -> Check | None:
+    anchor, counts, depths = facts.design.anchor, facts.counts, facts.totals.depths
+    if depths == "logged" and counts.odd_depths > _ODD_DEPTHS * counts.read and not facts.log.all_views:
+        return warn(
+            "generations",
+            f"In {counts.odd_depths:,} rows the depth is empty or contradicts {facts.log.source.origin}, so views "
+            "are put in the wrong generations.",
+            "A direct view has depth 1, and a reshare its parent's plus 1. Correct the column, or drop it and set "
+            "derive_depth = true.",
+        )
+    if anchor.generations > 1:
+        *early, last, deeper = views = sent_by_generation(anchor.totals, anchor.generations)
+        rates = [children / parents for children, parents in zip(views[1:], [*early, last + deeper], strict=True)]
+        listed = ", ".join(f"{rate:.2g}" for rate in rates)
+        return ok("generations", f"q is taken apart for {len(rates)} generations: {listed}.")
+    if depths in ("logged", "derived"):
+        return ok("generations", f"Fewer than {FEWEST_DEEP_VIEWS:,} views are deeper than 2, so one q serves for all.")
+    return _unused_depths(facts)
+
+
+def _unused_depths(facts: Facts) -> Check | None:
+    by_origin = facts.measures.offspring
+    if facts.totals.depths == "not_stored":
+        advice = "The stored days were counted without depths. Run once with --rebuild, if the log still has them all."
+    else:
+        advice = "Set derive_depth = true under [events], or log a depth column."
+    if len(by_origin) < 2 or not by_origin[False].children:
+        return None
+    direct, reshared = both = by_origin[False], by_origin[True]
+    found = f"About {direct.share:.0%} of direct views lead to another, and {reshared.share:.0%} of reshared ones."
+    if reshared.children * facts.measures.sample.step < FEWEST_DEEP_VIEWS:
+        return ok("generations", f"{found} Too few views are deep for generations to be told apart.")
+    if _differ(direct.rate, reshared.rate, sum(one.variance / one.parents for one in both)):
+        found = f"A direct view leads to {direct.rate:.2g} more, and a reshared one to {reshared.rate:.2g}."
+    elif not _differ(direct.share, reshared.share, sum(one.share * (1 - one.share) / one.parents for one in both)):
+        return ok("generations", f"{found} That is no clear reason to tell generations apart.")
+    return warn(
+        "generations", f"{found} Without depths one q stands for all generations, which biases the effect.", advice
+    )
+
+
+def _differ(one: float, other: float, variance: float) -> bool:
+    low, high = sorted((one, other))
+    return bool(high > _OTHER_RATE * low and 2 * ndtr(-(high - low) / max(math.sqrt(variance), 1e-300)) < SURPRISING)
+
+
+def _by_rate(moments: Mapping[Group, Moments]) -> list[tuple[str, Moments]]:
+    """Each arm's moments of COUNTS, the highest q first."""
+    means = points_of(means_of(moments))
+    order = sorted(means, key=lambda arm: -means[arm]["y_s"] / (means[arm]["w_s"] or math.inf))
+    return [(arm_of(arm), moments[arm].select(COUNTS)) for arm in order]

@@ -1,0 +1,220 @@
+"""Checks that users got their arms one by one, apart from other experiments, and before anything that they did."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark.checks.check import Facts, fail, ok, p_text, warn
+from flywheel_spark.checks.selection import SURPRISING, association
+from flywheel_spark.config import label_key, looks_like_holdout
+from flywheel_spark.documents.results import Check
+from flywheel_spark.errors import quoted
+from flywheel_spark.pipeline.cohort import count_moves
+from flywheel_spark.window import day_date, midnight
+
+# MERGED: Checks of who is in the arms.
+
+
+_MANY_CONFLICTS = 0.01
+_FEW_IN_LOG = 0.1
+
+
+def users_in_two_arms(facts: Facts) -> Check:
+    conflicts, users = facts.summary.conflicts, facts.summary.size
+    if conflicts == 0:
+        return ok("users_in_two_arms", "No user is listed in two arms.")
+    share = conflicts / (conflicts + users)
+    many = share > _MANY_CONFLICTS and conflicts > 1
+    mend = _mend_for_moves(facts) if many and facts.cohort.enrolment else None
+    return (fail if many else warn)(
+        "users_in_two_arms",
+        f"Users listed in two arms, and so left out of both: {conflicts:,} ({share:.2%}). "
+        "If they are the more active users, the effect is distorted.",
+        mend or "Find out why they were assigned twice; a changed split or a merged account often does it.",
+    )
+
+
+def _mend_for_moves(facts: Facts) -> str | None:
+    """Where most of those users went from the control to a treatment, the arms are sound again after the last."""
+    moves = count_moves(facts.cohort.frame)
+    if moves is None or moves.users <= facts.summary.conflicts / 2:
+        return None
+    when = f"on {day_date(moves.first_day)}"
+    if moves.last_day > moves.first_day:
+        when = f"from {day_date(moves.first_day)} to {day_date(moves.last_day)}"
+    found = f"{moves.users:,} of them moved from the control to a treatment {when}."
+    rows = "keep one row for each user, with their latest arm and their first assigned_at"
+
+    window, start = facts.task.window, moves.last_day
+    if moves.last_time > midnight(start, facts.task.config.timezone):
+        start += 1
+    if window.first is not None and start <= window.first:
+        return f"{found} That is before the window, so {rows}, and set split to the new one."
+    mends = []
+    if start <= (facts.log.last_day(window) or start):
+        mends.append(f"For the days after, set start = {day_date(start)}, {rows}, and set split to the new one.")
+    if window.first is None or moves.first_day > window.first:
+        mends.append(f"For the days before, set end = {day_date(moves.first_day - 1)}.")
+    if not mends:
+        mends.append("No day of the window is free of moves. Wait until they end, and set start to the day after.")
+    return " ".join([found, *mends])
+
+
+def users_in_log(facts: Facts) -> Check:
+    active, users = facts.summary.active, facts.summary.size
+    found = f"{active:,} of {users:,} assigned users ({active / users:.1%}) sent or received a view."
+    if active >= _FEW_IN_LOG * users:
+        return ok("users_in_log", found)
+    return warn(
+        "users_in_log",
+        f"{found} The others count as zeros, which is wrong if their ids simply do not match.",
+        "Check that both tables write ids the same way. If sharing really is this rare, the result stands.",
+    )
+
+
+# MERGED: Whether users who agree in some column of the assignments also agree in their arm.
+
+
+_ROWS = 100_000
+_LARGEST = 1000
+
+
+class Clusters(NamedTuple):
+    """A number of one column's values that are alike in their users."""
+
+    values: int
+    users: int
+    """Of each value: at least two, and counted up to a thousand."""
+    arm: str | None
+    """The one that all those users are in, if there is one."""
+
+
+def count_clusters(rows: DataFrame, columns: int, count: int) -> dict[int, list[Clusters]]:
+    """By a column's position, from about `count` rows of user_id, arm, and the hashes other_0, other_1, ...
+
+    A sample of the users shows large clusters, and a sample of the values small ones.
+    """
+    stride = count // _ROWS + 1
+    values = F.posexplode(F.array(*(f"other_{at}" for at in range(columns)))).alias("position", "value")
+    cells = rows.select("user_id", "arm", values).where(F.col("value").isNotNull())
+    sampled = cells.where(f"pmod(value, {stride}) = 0 OR pmod(xxhash64(user_id, 'clusters'), {stride}) = 0")
+    by_value = sampled.groupBy("position", "value").agg(
+        F.least(F.count_distinct("user_id"), F.lit(_LARGEST)).alias("users"),
+        F.when(F.min("arm") == F.max("arm"), F.min("arm")).alias("only_arm"),
+    )
+    found = defaultdict(list)
+    for position, users, arm, alike in (
+        by_value.where("users > 1").groupBy("position", "users", "only_arm").count().collect()
+    ):
+        found[position].append(Clusters(alike, users, arm))
+    return dict(found)
+
+
+_NAMES_A_HASH = re.compile(
+    r"(user|uid|ab|exp|test)?(bucket|hash|salt|slot|shard|seed|rand|random|mod)+(s|ed|ing|id|key|num|number|val|value)?"
+)
+"""One word of a column's name. Such a column fixes the arm too, but its values are drawn user by user."""
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_MOST_COLUMNS = 30
+_FEWEST_MIXED = 8
+_FEW = 0.1
+_STRONG = 0.1
+"""Of Cramér's V, which is 0 for independent splits and 1 for equal ones."""
+
+
+def listed_users(facts: Facts) -> Check | None:
+    if not facts.lists_only_senders:
+        return None
+    return fail(
+        "listed_users",
+        "Nearly every user in an arm has sent a view, though many sent just one. So it seems that only users who had "
+        "a share viewed are listed. The treatment changes who those are, which can even turn the effect round.",
+        "List everyone who was assigned, or who opened the share sheet, whether or not a view followed.",
+    )
+
+
+def randomised_by_user(facts: Facts) -> Check | None:
+    names = [name for name in facts.table.other_columns if not _names_a_hash(name)][:_MOST_COLUMNS]
+    if not names:
+        return None
+    rows = facts.table.of(facts.task.experiment, names)
+    members = rows.where(F.col("invalid_reason").isNull() & F.col("arm").isin(list(facts.cohort.arms)))
+    shares = np.array(list(facts.summary.sizes.values())) / facts.summary.size
+    found = count_clusters(members, len(names), facts.cohort.rows)
+    fixing = [names[at] for at in sorted(found) if _fixes_the_arm(found[at], shares)]
+    if not fixing:
+        return ok("randomised_by_user", "No other column of the assignments with many values fixes the arm.")
+    return fail(
+        "randomised_by_user",
+        f"Users with the same {quoted(fixing[:1])} are in the same arm, so it seems that whole groups were randomised. "
+        "The intervals take users to be independent, and are then far too short.",
+        "Randomise user by user; there is no estimator for groups here. If that column is only a hash of the user's "
+        "id, leave it out of the table, or give it a name such as bucket.",
+    )
+
+
+def _names_a_hash(column: str) -> bool:
+    return any(_NAMES_A_HASH.fullmatch(word.lower()) for word in _WORDS.findall(column))
+
+
+def _fixes_the_arm(clusters: list[Clusters], shares: np.ndarray) -> bool:
+    """A column that only restates the arm has few values, and one that the treatment fills is pure in one arm alone."""
+    by_chance = sum(alike.values * (1 - np.sum(shares**alike.users)) for alike in clusters)
+    mixed = sum(alike.values for alike in clusters if alike.arm is None)
+    if by_chance < max(_FEWEST_MIXED, 2 * len(shares)) or mixed > _FEW * by_chance:
+        return False
+    by_arm: dict[str, int] = {}
+    for alike in clusters:
+        if alike.arm is not None:
+            by_arm[alike.arm] = by_arm.get(alike.arm, 0) + alike.values
+    return sum(values > 1 for values in by_arm.values()) > 1
+
+
+def other_experiments(facts: Facts) -> Check | None:
+    """Among the users who are in an arm of both. One that is nested or exclusive has those in one arm, or has none."""
+    sample = facts.table.sample_of_experiments()
+    if sample is None:
+        return None
+    rows, own_id = sample.to_pandas(), label_key(str(facts.task.experiment.id))
+    is_own = rows.experiment.isin({own_id, own_id.removesuffix(".0")})
+    own = rows[is_own & rows.arm.isin(facts.cohort.arms)]
+    holdouts = {label_key(experiment.holdout) for experiment in facts.task.config.experiments}
+    holdouts.update(filter(looks_like_holdout, rows.arm.unique()))
+    shared = rows[~is_own & ~rows.arm.isin(holdouts)].merge(own[["user", "arm"]], on="user", suffixes=("", "_own"))
+
+    others, alike = shared.groupby("experiment"), []
+    for name, both in others:
+        users = both.groupby(["arm", "arm_own"]).size().unstack(fill_value=0).to_numpy(float)
+        found = association(users)
+        if found.p_value * len(others) < SURPRISING and found.chi_square > _STRONG**2 * users.sum() * (
+            min(users.shape) - 1
+        ):
+            alike.append(str(name))
+    if not alike:
+        return ok("other_experiments", "No other experiment in the table splits users as this one does.")
+    return warn(
+        "other_experiments",
+        f"A user's arm here goes with their arm in {quoted(alike)}, as when experiments hash users with one salt. "
+        "The estimate then holds that experiment's effect too.",
+        "If the other changes nothing that is measured here, the result stands. Otherwise assign again, with a salt "
+        "for each experiment.",
+    )
+
+
+def segments(facts: Facts) -> Check | None:
+    if not facts.cohort.segments:
+        return None
+    if not facts.shifted_segments:
+        return ok("segments", "The arms are split alike within each segment.")
+    sentences = []
+    for shifted in facts.shifted_segments:
+        sentences.append(f"The arms differ in {shifted.column}: {shifted.example} ({p_text(shifted.p_value)}).")
+    return warn(
+        "segments",
+        " ".join([*sentences, "The treatment may move users between those values, so their rows are withheld."]),
+        "Take each user's value from before their assignment. The overall result does not depend on segments.",
+    )

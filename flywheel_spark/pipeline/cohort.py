@@ -1,0 +1,201 @@
+"""An experiment's users: their labels, counted and then coded as small integers."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from flywheel_spark import limits
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.pipeline.rows import InvalidRows, bounded_day, within_or_undated
+from flywheel_spark.stats.moments import Group, PhaseArm
+from flywheel_spark.window import Window
+
+CONFLICT, HOLDOUT = -2, -1
+"""The codes of users in no arm. An arm's code is its position in `Cohort.arms`."""
+
+NO_VALUE, SEVERAL_VALUES = "(none)", "(several)"
+
+
+@dataclass(frozen=True)
+class ArmLabels:
+    """The rows of an assignments table."""
+
+    arms: Counter[str]
+    invalid: InvalidRows
+    text_ids: bool
+    """Whether any user_id is other than a plain 64-bit integer."""
+    latest: dict[str, int]
+    """By arm, the last time at which a row was assigned, if any has one."""
+
+
+@dataclass(frozen=True)
+class Cohort:
+    frame: DataFrame
+    """One row per assignment row: user_id, time, day, and the codes arm, phase, segment_0, segment_1, ..."""
+    arms: tuple[str, ...]
+    """The control first."""
+    segments: dict[str, tuple[str, ...]]
+    """Each segment column's values, in the order of their codes."""
+    rows: int
+    """Rows in arms, which is at least the number of users in arms."""
+    holdout_rows: int
+    invalid_rows: int
+    enrolment: dict[tuple[int | None, int], int]
+    """The users in arms, by the first day on which they are listed and by their arm's code. Empty without such days."""
+    phase_starts: tuple[int, ...]
+    """The first day of each phase but the first."""
+    late_users: DataFrame | None
+    """The `late_users.late_users` whose views are counted from their assignment. None when nobody came late."""
+    miscounted: int
+    """Other late users. The daily state has their views of the whole window only, so they count from its start."""
+
+    @property
+    def groups(self) -> list[Group]:
+        """In the order of the codes that `agreed_group` gives."""
+        if not self.phase_starts:
+            return list(self.arms)
+        return [PhaseArm(phase, arm) for phase, arm in product(range(len(self.phase_starts) + 1), self.arms)]
+
+
+def count_enrolment(frame: DataFrame) -> dict[tuple[int | None, int], int]:
+    """The `enrolment` of a Cohort with this frame."""
+    users = frame.groupBy("user_id").agg(agreed_arm(), F.min(bounded_day()).alias("first"))
+    groups = users.where(F.col("arm") >= 0).groupBy("first", "arm").count()
+    return {(first, arm): count for first, arm, count in groups.collect()}
+
+
+def enrolled(assignments: DataFrame, last_day: int | None) -> DataFrame:
+    return assignments.where(within_or_undated(Window(None, last_day)))
+
+
+def labels(assignments: DataFrame) -> ArmLabels:
+    text = F.lit(False)
+    if dict(assignments.dtypes)["user_id"] == "string":
+        text = ~F.expr("CAST(TRY_CAST(user_id AS BIGINT) AS STRING) <=> user_id")
+    most = 10 * limits.MAX_ARMS
+    figures = F.count("*"), F.max(text), F.max("time")
+    groups = assignments.groupBy("arm", "invalid_reason", "fatal").agg(*figures).limit(most + 1).collect()
+    latest = {}
+    arms: Counter[str] = Counter()
+    invalid = InvalidRows()
+    for arm, invalid_reason, fatal, rows, _, time in groups:
+        invalid.add(rows, invalid_reason, fatal)
+        if invalid_reason is None:
+            arms[arm] += rows
+            if time is not None:
+                latest[arm] = time
+    if len(groups) > most or len(arms) > limits.MAX_ARMS:
+        raise InputError(
+            f"The arm column has more than {limits.MAX_ARMS} different labels, such as "
+            f"{quoted((row[0] for row in groups), 3)}. Check that it holds arms and not ids, "
+            "or name the right column under [assignments] columns."
+        )
+    return ArmLabels(arms, invalid, any(row[4] for row in groups), latest)
+
+
+def segment_values(assignments: DataFrame, index: int, name: str) -> tuple[str, ...]:
+    column = F.coalesce(f"segment_{index}", F.lit(NO_VALUE))
+    values = [row[0] for row in assignments.select(column).distinct().limit(limits.MAX_SEGMENT_VALUES + 1).collect()]
+    if len(values) > limits.MAX_SEGMENT_VALUES:
+        raise InputError(
+            f"The segment {quoted([name])} has more than {limits.MAX_SEGMENT_VALUES} different values, such as "
+            f"{quoted(values, 3)}. Group them into fewer, or leave this segment out."
+        )
+    return (*sorted({*values} - {SEVERAL_VALUES}), SEVERAL_VALUES)
+
+
+def coded(
+    assignments: DataFrame, arms: Sequence[str], phase_starts: Sequence[int], segments: Sequence[Sequence[str]]
+) -> DataFrame:
+    """The `frame` of a Cohort. Integers keep the per-user aggregation on Spark's fast hash path."""
+    values = [
+        _code(F.coalesce(f"segment_{index}", F.lit(NO_VALUE)), known).alias(f"segment_{index}")
+        for index, known in enumerate(segments)
+    ]
+    phase = F.lit(0)
+    for number, start in enumerate(phase_starts, 1):
+        phase = F.when(F.col("day") >= start, number).otherwise(phase)
+    arm = _code(F.col("arm"), arms)
+    return assignments.select("user_id", "time", "day", arm.alias("arm"), phase.alias("phase"), *values)
+
+
+def agreed_arm() -> Column:
+    """For a groupBy on user_id: the user's `arm`, which is null for an unlisted user."""
+    return _agreed("arm", CONFLICT).alias("arm")
+
+
+def agreed_group(cohort: Cohort) -> Column:
+    """The same, where a user in an arm has the code of a position in `Cohort.groups`, by their first row's phase."""
+    arm = _agreed("arm", CONFLICT)
+    if cohort.phase_starts:
+        arm += F.when(arm >= 0, F.min("phase") * len(cohort.arms)).otherwise(0)
+    return arm.alias("arm")
+
+
+def agreed_segments(cohort: Cohort) -> list[Column]:
+    """The same for each segment column, whose last code stands for several values."""
+    columns = []
+    for index, values in enumerate(cohort.segments.values()):
+        name = f"segment_{index}"
+        columns.append(_agreed(name, len(values) - 1).alias(name))
+    return columns
+
+
+def _agreed(name: str, otherwise: int) -> Column:
+    return F.when(F.min(name) != F.max(name), otherwise).otherwise(F.max(name))
+
+
+def _code(label: Column, known: Sequence[str]) -> Column:
+    code = F.when(label == known[0], 0)
+    for position, other in enumerate(known[1:], 1):
+        code = code.when(label == other, position)
+    return code.otherwise(HOLDOUT)
+
+
+# MERGED: Users who were assigned after the window began, and users who changed arms.
+
+
+LONG_AGO = -(2**62)
+"""Before any time that a table can hold."""
+
+
+def late_users(members: DataFrame, begins: int | None) -> DataFrame:
+    """One row per user whose first row is after `begins`: user_id, and when they were `assigned`.
+
+    Times are microseconds since 1970. A row without one holds from the start.
+    """
+    first = members.groupBy("user_id").agg(F.min(_time()).alias("assigned"))
+    return first.where(F.col("assigned") > (LONG_AGO if begins is None else begins))
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The users whose rows in the control all come before their rows in one treatment."""
+
+    users: int
+    first_day: int
+    last_day: int
+    last_time: int
+
+
+def count_moves(cohort_rows: DataFrame) -> Moves | None:
+    """From the `frame` of a Cohort."""
+    is_treated = F.col("arm") > 0
+    users = cohort_rows.groupBy("user_id").agg(
+        F.max(F.when(F.col("arm") == 0, _time())).alias("left"),
+        F.min(F.when(is_treated, _time())).alias("joined"),
+        F.min(F.when(is_treated, F.col("day"))).alias("joined_on"),
+        F.min(F.when(is_treated, F.col("arm"))).alias("lowest"),
+        F.max("arm").alias("highest"),
+    )
+    moved = users.where((F.col("left") < F.col("joined")) & (F.col("lowest") == F.col("highest")))
+    found = moved.agg(F.count("*"), F.min("joined_on"), F.max("joined_on"), F.max("joined")).collect()[0]
+    return Moves(*found) if found[0] else None
+
+
+def _time() -> Column:
+    return F.coalesce("time", F.lit(LONG_AGO))
