@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import cast
 
+from flywheel_spark.advice import Text
+
 _LONGEST_VALUE = 60
 
 
@@ -21,6 +23,13 @@ class InputError(ValueError):
         ...     print(error)
         replicates is '0'; give a whole number from 1 to 1,000,000.
     """
+
+    def __init__(self, message: Text) -> None:
+        super().__init__(str(message))
+        self.message = message
+
+    def __format__(self, spec: str) -> str:
+        return format(self.message, spec)
 
 
 class EngineLimit(InputError):

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from flywheel_spark.advice import Text
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -132,7 +134,7 @@ def _page_and_text(document: "AAResults | Plan | Backtest") -> tuple[str, str]:
     return html.backtest_page(document), terminal.backtest_text(document)
 
 
-def reword_display(found: Result | Report, reword: Callable[[str, Collection[str]], str]) -> None:
+def reword_display(found: Result | Report, reword: Callable[[Text, Collection[str]], str]) -> None:
     """Change the advice with which it shows itself. Its files stay as the command writes them.
 
     `reword` is given each text, and the user's labels that may be in it.

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from flywheel_spark.advice import Call, Text, worded
 from flywheel_spark.errors import InputError
 from flywheel_spark.result import Report, Result, reword_display
 
@@ -23,7 +24,7 @@ def advising_keywords(function: Callable[Arguments, Returned]) -> Callable[Argum
         except InputError as error:
             given = signature.bind(*args, **kwargs).arguments
             if not _is_about_the_file(error, given.get("config")):
-                error.args = (_reworded(signature.parameters, given, str(error), ()),)
+                error.args = (_reworded(signature.parameters, given, error.message, ()),)
             raise
         given = signature.bind(*args, **kwargs).arguments
         # A backtest's advice is for analyze, whose headline it does not take itself.
@@ -38,7 +39,7 @@ def _is_about_the_file(error: InputError, config: object) -> bool:
     return isinstance(config, str | os.PathLike) and str(error).startswith(os.fspath(config))
 
 
-def _reworded(taken: Collection[str], given: Mapping[str, Any], message: str, labels: Collection[str]) -> str:
+def _reworded(taken: Collection[str], given: Mapping[str, Any], message: Text, labels: Collection[str]) -> str:
     """With a file, a keyword would replace all that the file has for it. So only those already in use are advised."""
     from flywheel_spark.api.keywords import Keywords
 
@@ -47,7 +48,9 @@ def _reworded(taken: Collection[str], given: Mapping[str, Any], message: str, la
         advised = {keyword for keyword, value in given.items() if value is not None}
     metrics = given.get("metrics")
     names = [str(name) for name in metrics] if isinstance(metrics, Mapping) else []
-    return Keywords(taken, advised, names, [*labels, *_texts(list(given.values()))]).reworded(message)
+    return Keywords(taken, advised, names, [*labels, *_texts(list(given.values()))]).reworded(
+        worded(message, Call(taken, advised))
+    )
 
 
 def _texts(value: object) -> Iterator[str]:

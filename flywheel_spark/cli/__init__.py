@@ -83,7 +83,7 @@ def _run(argv: Sequence[str] | None, as_job: bool) -> int:
                 _join_cluster()
             return int(args.run(args))
     except InputError as error:
-        say(f"flywheel: {error}")
+        say(f"flywheel: {error!s}")
         return BAD_INPUT
     except KeyboardInterrupt:
         say("flywheel: interrupted.")

@@ -85,5 +85,5 @@ def _naming(task: "Task") -> Iterator[None]:
         yield
     except InputError as error:
         if task.experiment.id is not None:
-            error.args = (f"Experiment {quoted([task.experiment.id])}: {error}",)
+            error.args = (f"Experiment {quoted([task.experiment.id])}: {error!s}",)
         raise

@@ -1,6 +1,6 @@
 """aa.json."""
 
-from flywheel_spark.documents.model import CheckStatus, Document, Model
+from flywheel_spark.documents.model import Advising, CheckStatus, Document, Model
 
 
 class AATest(Model):
@@ -14,7 +14,7 @@ class AATest(Model):
     ks_distance: float
     ks_p_value: float
     status: CheckStatus
-    message: str
+    message: Advising
 
 
 class AAResults(AATest, Document):

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from flywheel_spark.documents.model import Document, Model, Number
+from flywheel_spark.documents.model import Advising, Document, Model, Number
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -62,5 +62,5 @@ class Backtest(Document):
     truth: Truth
     results: list[Score]
     trusted: str | None
-    advice: str = ""
+    advice: Advising = ""
     """What to change so that the trusted estimator is the headline."""

@@ -5,8 +5,17 @@ import json
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    WithJsonSchema,
+)
 
+from flywheel_spark.advice import Advice, Text, worded
 from flywheel_spark.window import Window, day_date
 
 SCHEMA_VERSION: Literal[1] = 1
@@ -15,6 +24,20 @@ Number = Annotated[float | None, AfterValidator(lambda value: value if math.isfi
 """Strict JSON holds no NaN and no infinity, so those become null."""
 
 CheckStatus = Literal["ok", "warn", "fail"]
+
+
+def _text(value: object) -> Text:
+    if not isinstance(value, str | Advice):
+        raise ValueError("Input should be a valid string")
+    return value
+
+
+def _worded(text: Text, info: SerializationInfo) -> str:
+    return worded(text, info.context)
+
+
+Advising = Annotated[str | Advice, PlainValidator(_text), PlainSerializer(_worded), WithJsonSchema({"type": "string"})]
+"""Text that may hold advice. It is dumped as a string: for a file, or for the `Call` that is the dump's context."""
 
 
 class Model(BaseModel):

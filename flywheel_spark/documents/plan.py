@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from flywheel_spark.documents.model import Document, Model, Number
+from flywheel_spark.documents.model import Advising, Document, Model, Number
 
 
 class PlanRow(Model):
@@ -29,7 +29,7 @@ class Plan(Document):
     alpha: float
     power: float
     population: str
-    notes: list[str]
+    notes: list[Advising]
     rows: list[PlanRow]
     estimator: str = "flywheel"
     lift: float | None = None

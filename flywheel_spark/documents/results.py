@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import Field
 
 from flywheel_spark.documents.decisions import Better, Decision
-from flywheel_spark.documents.model import CheckStatus, Document, Model, Number
+from flywheel_spark.documents.model import Advising, CheckStatus, Document, Model, Number
 from flywheel_spark.documents.spillover import Spillover
 
 SHARE_VIEWS = "share_views"
@@ -51,9 +51,9 @@ class Row(Model):
 class Check(Model):
     name: str
     status: CheckStatus
-    message: str
+    message: Advising
     """What was found, and what it means."""
-    advice: str
+    advice: Advising
     """What to do about it; empty when the check passed."""
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from flywheel_spark.advice import Text
 from flywheel_spark.documents.model import Model
 from flywheel_spark.documents.results import Results
 
@@ -11,13 +12,13 @@ Document = TypeVar("Document", bound=Model)
 _ADVISING = ("message", "advice", "notes", "checks")
 
 
-def reworded(document: Document, reword: Callable[[str], str]) -> Document:
+def reworded(document: Document, reword: Callable[[Text], str]) -> Document:
     """A copy with other words in its messages, advice and notes, and in those of its checks."""
 
     def changed(value: Any) -> Any:
         if isinstance(value, list):
             return [changed(item) for item in value]
-        return reword(value) if isinstance(value, str) else reworded(value, reword)
+        return reworded(value, reword) if isinstance(value, Model) else reword(value)
 
     fields = {name: changed(value) for name, value in document if name in _ADVISING}
     return document.model_copy(update=fields)

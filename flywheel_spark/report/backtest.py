@@ -50,7 +50,7 @@ def reasons(backtest: Backtest) -> list[str]:
             f"It has no clear fault here, and no sound estimator of the whole cascade has a much smaller error. "
             "Its bias is "
             f"{bias(score, backtest)}, its interval holds the truth {numbers.percent(score.coverage)} of the time, and "
-            f"it finds an effect {numbers.percent(score.power)} of the time. {backtest.advice}".rstrip()
+            f"it finds an effect {numbers.percent(score.power)} of the time. {backtest.advice!s}".rstrip()
         )
     if backtest.truth.effect > 0 and strongest.power > (score.power if score else 0) + _MORE_POWER:
         found.append(

@@ -12,6 +12,7 @@ from typing import Any
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup, escape
 
+from flywheel_spark.advice import Advice
 from flywheel_spark.documents.aa import AAResults
 from flywheel_spark.documents.backtest import Backtest
 from flywheel_spark.documents.model import SCHEMA_VERSION
@@ -147,5 +148,5 @@ def _source(name: str) -> str:
 
 def _visible(value: object) -> object:
     """Control characters are spelt out, so that a label cannot hide or reverse the text beside it."""
-    plain = isinstance(value, str) and not isinstance(value, Markup) and not value.isprintable()
+    plain = isinstance(value, str | Advice) and not isinstance(value, Markup)
     return printable(str(value)) if plain else value

@@ -22,7 +22,7 @@ def summary_markdown(results: Results) -> str:
     findings = []
     for checks, label in ((results.checks_with("fail"), "Failed"), (results.checks_with("warn"), "Warning")):
         for check in checks:
-            findings.append(f"- **{label}** ({_text(check.name)}): {_text(check.message)}")
+            findings.append(f"- **{label}** ({_text(check.name)}): {_text(str(check.message))}")
     blocks.append("\n".join(findings) or f"All {numbers.plural(len(results.checks), 'check')} passed.")
     return "\n\n".join(blocks) + "\n"
 

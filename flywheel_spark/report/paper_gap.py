@@ -25,7 +25,7 @@ def paper_gap(results: Results) -> str:
         names.append("enrolment")
     if results.settings.affects == "both":
         names.append("views_received")
-    causes = [check.message for check in results.checks_with("ok") if check.name in names]
+    causes = [str(check.message) for check in results.checks_with("ok") if check.name in names]
     if results.settings.headline != "anchored" or not causes or not any(map(apart, results.treatments)):
         return ""
     return " ".join(["The paper's estimator (flywheel) gives another answer than the anchored one, or none.", *causes])

@@ -62,7 +62,7 @@ def plan_text(plan: Plan) -> str:
         paragraph(f"{title} {planning.meaning(plan)} {plan.population}"),
         *(_plan_needs(plan, metric) for metric in planning.needs_by_metric(plan)),
         *map(_plan_grid, planning.grids(plan)),
-        "\n".join(paragraph(note, "- ") for note in plan.notes),
+        "\n".join(paragraph(str(note), "- ") for note in plan.notes),
     )
 
 
@@ -99,7 +99,7 @@ def _findings(results: Results) -> Iterator[str]:
     for checks, label in ((results.checks_with("fail"), "FAILED"), (results.checks_with("warn"), "Warning")):
         for check in checks:
             advice, lines = wording.advice_parts(check)
-            text = paragraph(f"{label} ({check.name}): {check.message} {advice}", hang="  ")
+            text = paragraph(f"{label} ({check.name}): {check.message!s} {advice}", hang="  ")
             yield "\n".join([text, *(f"    {printable(line)}" for line in lines)])
 
 
@@ -200,7 +200,7 @@ def _events(events: Events) -> str:
 
 def _aa_test(metric: str, test: AATest, alpha: float) -> str:
     lines = [
-        paragraph(f"{metric} ({test.status}): {test.message}", hang="  "),
+        paragraph(f"{metric} ({test.status}): {test.message!s}", hang="  "),
         f"  Splits: {numbers.count(test.replicates)}, of which {numbers.count(test.undefined)} undefined",
         f"  False alarms: {calibration.rate(test)}; {numbers.level(alpha)} expected",
         f"  Uniformity: {calibration.uniformity(test)}",

@@ -23,7 +23,7 @@ def window(document: Document) -> str:
 
 def advice_parts(check: Check) -> tuple[str, list[str]]:
     """The advice's sentences, and the lines of configuration that follow them."""
-    sentences, *lines = check.advice.split("\n")
+    sentences, *lines = str(check.advice).split("\n")
     return sentences, lines
 
 
