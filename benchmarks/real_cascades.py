@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from flywheel_spark.cli import main
-from flywheel_spark.documents.backtest import Backtest
+from flywheel_spark.documents.pretests import Backtest
 from flywheel_spark.report import backtest as words
 
 if __name__ == "__main__":

@@ -8,9 +8,7 @@ from flywheel_spark.advice import Text
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flywheel_spark.documents.aa import AAResults
-    from flywheel_spark.documents.backtest import Backtest
-    from flywheel_spark.documents.plan import Plan
+    from flywheel_spark.documents.pretests import AAResults, Backtest, Plan
     from flywheel_spark.documents.results import Results, TrendPoint
 
 
@@ -86,8 +84,7 @@ class Report:
     """
 
     def __init__(self, document: "AAResults | Plan | Backtest") -> None:
-        from flywheel_spark.documents.aa import AAResults, AATest
-        from flywheel_spark.documents.plan import Plan
+        from flywheel_spark.documents.pretests import AAResults, AATest, Plan
 
         self._document = self._shown = document
         if isinstance(document, AAResults):
@@ -123,8 +120,7 @@ class Report:
 
 
 def _page_and_text(document: "AAResults | Plan | Backtest") -> tuple[str, str]:
-    from flywheel_spark.documents.aa import AAResults
-    from flywheel_spark.documents.plan import Plan
+    from flywheel_spark.documents.pretests import AAResults, Plan
     from flywheel_spark.report import html, terminal
 
     if isinstance(document, AAResults):

@@ -13,9 +13,7 @@ from flywheel_spark.cli import main
 from flywheel_spark.config_file import load
 from flywheel_spark.daily.manifest import Manifest
 from flywheel_spark.daily.schedule import Settled
-from flywheel_spark.documents.aa import AAResults
-from flywheel_spark.documents.backtest import Backtest
-from flywheel_spark.documents.plan import Plan
+from flywheel_spark.documents.pretests import AAResults, Backtest, Plan
 from flywheel_spark.pipeline.census import RowCount, window_counts
 from flywheel_spark.pipeline.rows import USED
 from flywheel_spark.report.files import SCHEMA

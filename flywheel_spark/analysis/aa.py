@@ -6,8 +6,8 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from flywheel_spark.checks.estimates import calibration
-from flywheel_spark.documents.aa import AAResults, AATest
 from flywheel_spark.documents.model import heading
+from flywheel_spark.documents.pretests import AAResults, AATest
 from flywheel_spark.documents.results import SHARE_VIEWS
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError

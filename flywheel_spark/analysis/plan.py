@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.config import Config, Experiment, revised, validated
 from flywheel_spark.documents.model import heading
-from flywheel_spark.documents.plan import Plan, PlanNeed, PlanRow
+from flywheel_spark.documents.pretests import Plan, PlanNeed, PlanRow
 from flywheel_spark.errors import InputError, require_whole
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.cohort import Cohort

@@ -15,8 +15,8 @@ from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.backtesting.replicates import SCORED, Trial, run_block
 from flywheel_spark.backtesting.sampling import Sample, require_reshares, sample_cascades
 from flywheel_spark.backtesting.scoring import score, trusted
-from flywheel_spark.documents.backtest import Backtest, BacktestLog, BacktestSettings, Truth
 from flywheel_spark.documents.model import heading
+from flywheel_spark.documents.pretests import Backtest, BacktestLog, BacktestSettings, Truth
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.engine.workers import run_all
 from flywheel_spark.errors import InputError, quoted, require_whole

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from flywheel_spark.documents.backtest import QUANTILES, Score
+from flywheel_spark.documents.pretests import QUANTILES, Score
 from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
 
 _MOST_UNDEFINED = 0.1

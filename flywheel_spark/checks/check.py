@@ -10,8 +10,7 @@ from flywheel_spark.checks.segments import Shifted
 from flywheel_spark.checks.selection import lists_only_senders
 from flywheel_spark.checks.settings import settings_of
 from flywheel_spark.documents.model import CheckStatus
-from flywheel_spark.documents.results import Check, Row, Settings
-from flywheel_spark.documents.spillover import Spillover
+from flywheel_spark.documents.results import Check, Row, Settings, Spillover
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.census import WindowCounts
 from flywheel_spark.pipeline.cohort import Cohort

@@ -3,8 +3,7 @@
 import math
 
 from flywheel_spark.checks.check import Facts, fail, ok, p_text, warn, worst
-from flywheel_spark.documents.decisions import Goal
-from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Row
+from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Goal, Row
 from flywheel_spark.stats.aa import Calibration, calibrations
 from flywheel_spark.stats.decisions import goals_of, judge
 from flywheel_spark.stats.influence import Dominance, dominance

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from flywheel_spark.checks.check import MANY_INVALID, Facts, Finding, days_text, ok, warn
 from flywheel_spark.checks.days import NEARLY_EMPTY
-from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check
-from flywheel_spark.documents.spillover import Spillover
+from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Spillover
 from flywheel_spark.pipeline.metric_tables import CountedTable
 from flywheel_spark.stats.columns import own_column
 

@@ -6,15 +6,16 @@ from typing import Literal
 
 from pydantic import Field
 
-from flywheel_spark.documents.decisions import Better, Decision
 from flywheel_spark.documents.model import Advising, CheckStatus, Document, Model, Number
-from flywheel_spark.documents.spillover import Spillover
 
 SHARE_VIEWS = "share_views"
 REACTIVATION = "reactivation"
 SPILLOVER = "spillover"
 MOST_DAYS = 1000
 """In a list of days, which then has the latest."""
+
+Better = Literal["higher", "lower"]
+Choice = Literal["do_not_act", "do_not_launch", "launch", "not_clear"]
 
 
 class Row(Model):
@@ -219,6 +220,69 @@ class Run(Model):
     """The intervals that the decision rests on."""
     engine: str | None = None
     """spark or sail."""
+
+
+class Goal(Model):
+    metric: str
+    role: Literal["primary", "guardrail"]
+    better: Better
+    threshold: float
+    """The relative lift whose better side the metric must be on."""
+
+    @property
+    def least_gain(self) -> float:
+        """The threshold as an improvement. A margin is a negative one."""
+        return self.threshold if self.better == "higher" else -self.threshold
+
+
+class Criterion(Goal):
+    """How one treatment stands against one goal, allowing for the number of treatments."""
+
+    status: Literal["met", "missed", "unclear", "undefined"]
+    p_value: Number
+    """Two-sided and against the threshold, before that allowance."""
+
+
+class Decision(Model):
+    decision: Choice
+    reason: str
+    criteria: list[Criterion]
+    """The primary's first."""
+
+
+class PerView(Model):
+    """What one more view that a user receives adds to something of theirs."""
+
+    effect: float
+    se: float
+    ci_low: float
+    ci_high: float
+    p_value: float
+
+
+class Breakdown(Model):
+    """A per-user metric's `spillover` effect is own_effect + added_views · its worth."""
+
+    own_effect: float
+    added_views: float
+
+
+class Spillover(Model):
+    """What the contacts of one treatment's senders show."""
+
+    first_stage: float
+    """How many more views they receive than the control's contacts, in standard errors."""
+    regular_share: Number
+    """Of the views that users in arms sent, those to someone whom the sender had reached in the pre-period."""
+    reason: str | None
+    """Why nothing could be measured."""
+    users_needed: int | None
+    """In that case, about how many users in this arm and the control together it would take."""
+    loop: PerView | None
+    """Direct views that the receiver sends."""
+    worth: dict[str, PerView]
+    """By per-user metric."""
+    breakdowns: dict[str, Breakdown]
 
 
 class Results(Document):

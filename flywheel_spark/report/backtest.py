@@ -2,7 +2,7 @@
 
 import math
 
-from flywheel_spark.documents.backtest import Backtest, Score
+from flywheel_spark.documents.pretests import Backtest, Score
 from flywheel_spark.report import numbers
 from flywheel_spark.report.rows import Interval
 from flywheel_spark.stats.estimators import BY_NAME

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from flywheel_spark.documents.aa import AATest
+from flywheel_spark.documents.pretests import AATest
 from flywheel_spark.report import numbers
 
 

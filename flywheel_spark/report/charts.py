@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from flywheel_spark.documents.aa import AATest
+from flywheel_spark.documents.pretests import AATest
 from flywheel_spark.report import axes, calibration, numbers
 from flywheel_spark.report.axes import Axis
 from flywheel_spark.report.planning import Grid

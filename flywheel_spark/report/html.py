@@ -13,10 +13,8 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from flywheel_spark.advice import Advice
-from flywheel_spark.documents.aa import AAResults
-from flywheel_spark.documents.backtest import Backtest
 from flywheel_spark.documents.model import SCHEMA_VERSION
-from flywheel_spark.documents.plan import Plan
+from flywheel_spark.documents.pretests import AAResults, Backtest, Plan
 from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results, TrendPoint
 from flywheel_spark.errors import printable
 from flywheel_spark.report import axes, calibration, charts, flywheel, numbers, planning, provenance, wording, worth

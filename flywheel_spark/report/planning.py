@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flywheel_spark.documents.plan import Plan, PlanNeed, PlanRow
+from flywheel_spark.documents.pretests import Plan, PlanNeed, PlanRow
 from flywheel_spark.report import numbers
 from flywheel_spark.report.grouping import grouped
 

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from flywheel_spark.documents.decisions import Criterion, Decision
-from flywheel_spark.documents.results import SPILLOVER, Results
+from flywheel_spark.documents.results import SPILLOVER, Criterion, Decision, Results
 from flywheel_spark.report import numbers
 from flywheel_spark.report.rows import Interval, Shown, shown_rows
 

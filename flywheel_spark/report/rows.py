@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from flywheel_spark.documents.decisions import Better
-from flywheel_spark.documents.results import Results, Row
+from flywheel_spark.documents.results import Better, Results, Row
 from flywheel_spark.report import numbers
 from flywheel_spark.stats.estimators import BY_NAME
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from flywheel_spark.documents.aa import AAResults, AATest
-from flywheel_spark.documents.backtest import Backtest
-from flywheel_spark.documents.plan import Plan
+from flywheel_spark.documents.pretests import AAResults, AATest, Backtest, Plan
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Events, Results
 from flywheel_spark.errors import printable
 from flywheel_spark.report import backtest as words

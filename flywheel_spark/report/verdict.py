@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from flywheel_spark.documents.decisions import Decision
-from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results
+from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Decision, Results
 from flywheel_spark.report import numbers, wording
 from flywheel_spark.report.readings import Reading, readings
 from flywheel_spark.report.rows import Shown, shown_rows

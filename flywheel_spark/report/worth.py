@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Results
-from flywheel_spark.documents.spillover import PerView
+from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, PerView, Results
 from flywheel_spark.report import axes, numbers
 from flywheel_spark.report.axes import Axis
 from flywheel_spark.report.rows import Interval, Shown, shown_rows

@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict
 
-from flywheel_spark.documents.spillover import Breakdown, PerView, Spillover
+from flywheel_spark.documents.results import Breakdown, PerView, Spillover
 from flywheel_spark.stats import paper, spillover
 from flywheel_spark.stats.columns import VIEWS, user_metrics
 from flywheel_spark.stats.contacts import Regulars

@@ -5,8 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from flywheel_spark.documents.aa import AAResults, AATest
-from flywheel_spark.documents.plan import Plan
+from flywheel_spark.documents.pretests import AAResults, AATest, Plan
 from flywheel_spark.documents.results import Check, Results
 from flywheel_spark.stats.delta import compare, undefined
 from flywheel_spark.stats.results import row_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flywheel_spark.documents.decisions import Goal
+from flywheel_spark.documents.results import Goal
 from flywheel_spark.simulate.cascades import treated_from
 from flywheel_spark.simulate.experiment import SimulatedRun, run_experiment, watch_seconds
 from flywheel_spark.simulate.parameters import ARMS, CONTROL, TREATMENT
