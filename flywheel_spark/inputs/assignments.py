@@ -15,7 +15,7 @@ from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, CellReader, is_whole, remedies_for_assignments, remedy_for
 from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import Listing
-from flywheel_spark.inputs.query.running import open_source
+from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
 from flywheel_spark.inputs.source_table import Cell, Part, SourceTable, column_keys
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, NO_TEXT, among, case, lit

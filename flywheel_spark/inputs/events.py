@@ -15,7 +15,7 @@ from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import UNLISTED, Listing
 from flywheel_spark.inputs.metrics import CURRENCY, MetricColumn, currency
 from flywheel_spark.inputs.partitions import Pruning, partition_day
-from flywheel_spark.inputs.query.running import open_source
+from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest, day_of_folder, is_folder_cell
 from flywheel_spark.inputs.source_table import INIT, MALFORMED, Cell, Part, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned

@@ -14,7 +14,7 @@ from flywheel_spark.inputs.cells import CellReader, is_whole, number, remedies_f
 from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import Listing
 from flywheel_spark.inputs.partitions import Pruning
-from flywheel_spark.inputs.query.running import open_source
+from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
 from flywheel_spark.inputs.source_table import Part, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned

@@ -4,7 +4,7 @@ import pytest
 
 from flywheel_spark.config import Source
 from flywheel_spark.errors import InputError
-from flywheel_spark.inputs.query.statement import statement_of
+from flywheel_spark.inputs.query import statement_of
 from flywheel_spark.inputs.where.condition import Condition
 from flywheel_spark.limits import MAX_SQL_CHAIN, MAX_SQL_LENGTH, MAX_SQL_NESTING, MAX_WHERE_TERMS
 

@@ -1,1 +1,1 @@
-"""The `where` condition of a source: its words, its meaning in each part of the table, and the rows that it keeps."""
+"""The `where` condition of a source: its syntax, its reading in each part of a table, and the rows that it keeps."""

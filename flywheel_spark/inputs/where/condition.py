@@ -13,12 +13,11 @@ from flywheel_spark.inputs.cells import CellReader
 from flywheel_spark.inputs.failures import EmptyTable, blamed, explained
 from flywheel_spark.inputs.source_table import SAMPLE_ROWS, Part, SourceTable
 from flywheel_spark.inputs.sql import NO_TEXT, case, lit
-from flywheel_spark.inputs.where.words import Unfit
+from flywheel_spark.inputs.user_sql import InvalidSql
 
 if TYPE_CHECKING:
-    from flywheel_spark.inputs.where.parsing import Node
-
-_MANY_TERMS = 100
+    from flywheel_spark.inputs.where.readings import Rewritten
+    from flywheel_spark.inputs.where.syntax import Node
 
 
 @dataclass(frozen=True)
@@ -35,53 +34,53 @@ class Condition:
     def of(cls, role: str, source: Source, zone: str) -> "Condition":
         if not source.where:
             return cls(role, "", zone)
-        from flywheel_spark.inputs.where.parsing import columns_of, parsed
+        from flywheel_spark.inputs.where.syntax import columns_of, parse
 
         try:
-            tree = parsed(source.where)
-        except Unfit as error:
+            tree = parse(source.where)
+        except InvalidSql as error:
             raise _refusal(role, source.where, str(error)) from None
         return cls(role, source.where, zone, tree, columns_of(tree))
 
     def applied(self, table: SourceTable, part: Part) -> Part:
-        """A broken line stays, to be counted as invalid: what it says in any column is not known."""
+        """The part with the rows that are kept. A line that cannot be split stays, to be counted as invalid."""
         if not self.text:
             return part
         reader = CellReader(table, part)
-        condition, _ = self._sql(reader)
-        if not _suits_a_filter(condition):
-            condition = reader.steps.let(condition)
+        rewritten = self._rewritten(reader)
+        # An engine can pass a filter down to the files, but not a step.
+        condition = rewritten.sql if rewritten.suits_a_filter else reader.steps.let(rewritten.sql)
         kept = " OR ".join([condition, *(rule.condition for rule in part.invalid_if)])
         return replace(part, frame=reader.steps.where(kept))
 
     def holds(self, reader: CellReader) -> str:
-        """SQL that is true or false for each row. What cannot be read in its columns makes no row invalid."""
+        """SQL that is true or false for each row. An unreadable value in its columns makes no row invalid."""
         if not self.text:
             return "TRUE"
         rules = list(reader.invalid_if)
-        condition, _ = self._sql(reader)
+        condition = self._rewritten(reader).sql
         reader.invalid_if = rules
         return reader.steps.let(f"coalesce({condition}, FALSE)")
 
     def check(self, table: SourceTable, *, whole: bool) -> None:
         """Try the condition on every row, or on the first ones without `scan`, and tell what it leaves out.
 
-        A row that makes it fail or null may lie anywhere, so a sample would not do. `whole` says that the table is
-        not just some days of the log, and so must keep a row.
+        A row that makes it fail or null may lie anywhere, so a sample would not do. A `whole` table must keep a
+        row, which a few days of a log need not.
         """
         if not self.text:
             return
+        remedy = f"Correct where under [{self.role}]; text goes in single quotes, and a name with spaces in backticks."
         for column in self.columns:
-            remedy = (
-                f"Correct where under [{self.role}]; text goes in single quotes, and a name with spaces in backticks."
-            )
             table.require(column, remedy, everywhere=False)
         with blamed(self._inapplicable), explained(table.source.place or f"the {self.role}"):
             outcomes = stacked(self._outcomes(table, part) for part in table.parts)
             counts = outcomes.groupBy("outcome", "blank", "fatal").count().collect()
         if fatal := [row["fatal"] for row in counts if row["fatal"]]:
             raise InputError(fatal[0])
-        total, kept = sum(row["count"] for row in counts), sum(row["count"] for row in counts if row["outcome"])
+
+        total = sum(row["count"] for row in counts)
+        kept = sum(row["count"] for row in counts if row["outcome"])
         undecided = [row for row in counts if row["outcome"] is None]
         blanks = sorted({row["blank"] for row in undecided if row["blank"]})
         why = f", in which {quoted(blanks)} is empty or unreadable" if blanks else ""
@@ -101,10 +100,11 @@ class Condition:
         table.remarks.append(f"The condition {named} leaves out {total - kept:,} {of_all}.")
 
     def _outcomes(self, table: SourceTable, part: Part) -> DataFrame:
+        """For each row: the outcome, the first of the condition's columns that is blank, and any fatal message."""
         reader = CellReader(table, part if table.scan else replace(part, frame=part.frame.limit(SAMPLE_ROWS)))
-        condition, operands = self._sql(reader)
+        condition, columns, _ = self._rewritten(reader)
         outcome = reader.steps.let(condition)
-        blank = case(*((f"{sql} IS NULL", lit(name)) for sql, name in operands.items()), otherwise=NO_TEXT)
+        blank = case(*((f"{sql} IS NULL", lit(name)) for sql, name in columns.items()), otherwise=NO_TEXT)
         if (kind := reader.steps.select({"outcome": outcome}).dtypes[0][1]) != "boolean":
             raise _refusal(self.role, self.text, f"gives values of the type {kind}, and not true or false")
         if part.invalid_if:
@@ -113,26 +113,17 @@ class Condition:
         fatal = case(*((rule.condition, lit(rule.reason)) for rule in own), otherwise=NO_TEXT)
         return reader.steps.select({"outcome": outcome, "blank": blank, "fatal": fatal})
 
-    def _sql(self, reader: CellReader) -> tuple[str, dict[str, str]]:
-        """The condition, and the user's name for each of its columns."""
-        from flywheel_spark.inputs.where.rewriting import rewritten
+    def _rewritten(self, reader: CellReader) -> "Rewritten":
+        from flywheel_spark.inputs.where.readings import rewrite
 
         assert self.tree is not None
         try:
-            return rewritten(self.tree, reader, self.zone)
-        except Unfit as error:
+            return rewrite(self.tree, reader, self.zone)
+        except InvalidSql as error:
             raise _refusal(self.role, self.text, printable(str(error))) from None
 
     def _inapplicable(self, cause: str) -> InputError:
         return _refusal(self.role, self.text, f"cannot be applied: {cause}")
-
-
-def _suits_a_filter(condition: str) -> bool:
-    """Otherwise it is worked out as a column, and no engine passes it down to the files.
-
-    In a filter Sail cannot find the columns of a lambda, and Spark joins all terms again into one deep chain.
-    """
-    return "->" not in condition and condition.count(" AND ") + condition.count(" OR ") < _MANY_TERMS
 
 
 def _refusal(role: str, condition: str, cause: str) -> InputError:

@@ -1,21 +1,21 @@
-"""What kind of value each node of a condition has, as far as that decides how its neighbours are read.
+"""The kind of value that each node of a condition has, and how the node is used. These decide how a column is read.
 
-The kinds are those of constants, with float and double beside the exact number, and "" for one that is not known.
+The kinds are those of a `Constant`, and "" for one that is not known.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from flywheel_spark.inputs.source_table import Cell
-from flywheel_spark.inputs.where.constants import Constant, time_of
-from flywheel_spark.inputs.where.parsing import Node, column_of, constant_of, function_of, has_unit
+from flywheel_spark.inputs.where.syntax import Node, column_of, constant_of, function_of, has_unit, time_of
 
 TIMES = {"time", "date"}
 INEXACT = {"float", "double"}
 NUMBERS = {"number", *INEXACT}
 ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod, exp.IntDiv, exp.Neg)
-OF_NUMBERS = {"ABS", "ROUND", "BROUND", "FLOOR", "CEIL", "CEILING", "MOD", "PMOD", "SQRT", "LN", "LOG10", "NANVL"}
+_OF_NUMBERS = {"ABS", "ROUND", "BROUND", "FLOOR", "CEIL", "CEILING", "MOD", "PMOD", "SQRT", "LN", "LOG10", "NANVL"}
 DEFAULTS = {"COALESCE", "IFNULL", "NVL"}
 TO_TIME = {"TIMESTAMP", "TO_TIMESTAMP", "TO_TIMESTAMP_LTZ", "TRY_TO_TIMESTAMP"}
 
@@ -38,6 +38,31 @@ _TYPES = {
     "text": set(exp.DataType.TEXT_TYPES),
 }
 _CELLS = {"timestamp": "time", "timestamp_ntz": "time", "wall": "time", "boolean": "truth", "integer": "number"}
+
+_EQUALITY = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In)
+_ORDER = (exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between)
+_OF_A_DAY = (
+    *("DATE", "TO_DATE", "YEAR", "QUARTER", "MONTH", "DAY", "DAYOFMONTH", "DAYOFWEEK", "DAYOFYEAR", "WEEKDAY"),
+    *("WEEKOFYEAR", "DATE_ADD", "DATEADD", "DATE_SUB", "ADD_MONTHS", "LAST_DAY", "NEXT_DAY", "TRUNC"),
+)
+_ARGUMENTS = {
+    **dict.fromkeys(_OF_A_DAY, ("day",)),
+    **dict.fromkeys((*TO_TIME, "HOUR", "MINUTE", "SECOND", "DATE_FORMAT"), ("time",)),
+    **dict.fromkeys(("DATE_TRUNC", "DATE_PART", "DATEPART"), ("other", "time")),
+    **dict.fromkeys(("DATEDIFF", "DATE_DIFF"), ("day", "day")),
+    **dict.fromkeys(_OF_NUMBERS, ("number",)),
+    "MONTHS_BETWEEN": ("time", "time"),
+    "IF": ("truth",),
+}
+"""The usage of a function's first arguments."""
+
+
+class Operands(NamedTuple):
+    """Values that are brought to one type: in `coalesce(a, 0) > b`, these are a, 0 and b, with the usage "order"."""
+
+    usage: str
+    """equality, order, truth (it is a condition by itself), number, time, day (only its date matters) or other."""
+    members: Sequence[Node]
 
 
 def mark_kinds(tree: Node, cell_of: Callable[[str], Cell], shows_times: Callable[[str], bool]) -> None:
@@ -63,8 +88,8 @@ def cast_kind(cast: exp.Cast) -> str:
     return next((kind for kind, types in _TYPES.items() if cast.to.this in types), "")
 
 
-def choices(node: Node) -> list[Node]:
-    """The nodes of which this one takes the value of one, as `coalesce` does. Empty for any other."""
+def _choices(node: Node) -> list[Node]:
+    """For a node such as `coalesce` or CASE, the nodes whose value it may take. Empty for any other."""
     function = function_of(node)
     if isinstance(node, exp.Paren):
         return [node.this]
@@ -79,15 +104,15 @@ def choices(node: Node) -> list[Node]:
 
 
 def _is_placeholder(node: Node) -> bool:
-    """Whether it is a text such as 'never', which must meet a column before that is read as a time or a number."""
+    """Such as the text in nullif(watch, 'never') > 9, which is compared before watch is read as a number."""
     constant = constant_of(node)
     return constant is not None and constant.kind == "text" and time_of(constant.value) is None
 
 
 def _kind(node: Node) -> str:
     if constant := constant_of(node):
-        return _constant_kind(constant)
-    if options := choices(node):
+        return constant.kind
+    if options := _choices(node):
         return _widest({kind_of(option) for option in options})
     if isinstance(node, exp.Cast):
         return cast_kind(node)
@@ -98,17 +123,9 @@ def _kind(node: Node) -> str:
         return "time" if function.endswith("ADD") else "number"
     if known := next((kind for kind, functions in _FUNCTIONS.items() if function in functions), None):
         return known
-    if isinstance(node, ARITHMETIC) or function in OF_NUMBERS:
-        return _result(node)
+    if isinstance(node, ARITHMETIC) or function in _OF_NUMBERS:
+        return _arithmetic_kind(node)
     return ""
-
-
-def _constant_kind(constant: Constant) -> str:
-    if constant.kind != "number" or constant.sql.endswith("BD"):
-        return constant.kind
-    if constant.sql.endswith("F"):
-        return "float"
-    return "double" if constant.sql.endswith("D") or "E" in constant.sql else "number"
 
 
 def _widest(kinds: Collection[str]) -> str:
@@ -116,8 +133,8 @@ def _widest(kinds: Collection[str]) -> str:
     return next((kind for kind in in_order if kind in kinds), "")
 
 
-def _result(node: Node) -> str:
-    """Of arithmetic, in which a text is read as a double or as a time."""
+def _arithmetic_kind(node: Node) -> str:
+    """In arithmetic, a text is read as a double or as a time."""
     kinds = [kind_of(operand) for operand in node.iter_expressions()]
     if "interval" in kinds:
         shifts = isinstance(node, exp.Add | exp.Sub) and set(kinds) != {"interval"}
@@ -130,3 +147,74 @@ def _result(node: Node) -> str:
         return ""  # perhaps a date
     is_mixed = isinstance(node, ARITHMETIC) and "float" in kinds and set(kinds) != {"float"}
     return "double" if "text" in kinds or is_mixed else _widest(kinds)
+
+
+def operands_in(tree: Node) -> list[Operands]:
+    """Inner ones come first."""
+    found, pending = [], [Operands("truth", [tree])]
+    while pending:
+        usage, nodes = pending.pop()
+        members, open_nodes = [], list(reversed(nodes))
+        while open_nodes:
+            node = open_nodes.pop()
+            options = _choices(node)
+            open_nodes += reversed(options)
+            if not options and not isinstance(node, exp.Null):
+                members.append(node)
+            pending += _operands_of(node)
+        found.append(Operands(usage, members))
+    return found[::-1]
+
+
+def _operands_of(node: Node) -> Iterator[Operands]:
+    """Without its `_choices`, which are used as the node itself is."""
+    operands = list(node.iter_expressions())
+    if isinstance(node, _EQUALITY + _ORDER):
+        yield Operands("order" if isinstance(node, _ORDER) else "equality", operands)
+    elif isinstance(node, exp.Case):
+        tests = [branch.this for branch in node.args["ifs"]]
+        if node.this:
+            yield Operands("equality", [node.this, *tests])
+        else:
+            yield from (Operands("truth", [test]) for test in tests)
+    elif not isinstance(node, exp.Column):
+        passed_on = set(map(id, _choices(node)))
+        for at, operand in enumerate(operands):
+            if id(operand) not in passed_on:
+                yield Operands(_usage(node, at), [operand])
+
+
+def _usage(node: Node, at: int) -> str:
+    """How the node uses its operand at this position."""
+    if isinstance(node, exp.And | exp.Or | exp.Not):
+        return "truth"
+    if isinstance(node, exp.Is):
+        return "truth" if isinstance(node.expression, exp.Boolean) and at == 0 else "other"
+    if isinstance(node, exp.Cast):
+        return {"time": "time", "date": "day"}.get(kind_of(node), "other") if at == 0 else "other"
+    if isinstance(node, exp.Extract):
+        return "time" if at == 1 else "other"
+    if isinstance(node, exp.DayOfWeek | exp.TsOrDsToDate):  # what sqlglot makes of EXTRACT(DOW ...)
+        return "day"
+    if isinstance(node, ARITHMETIC):
+        return _arithmetic_usage(node, at)
+    usages = _argument_usages(node)
+    return usages[at] if at < len(usages) else "other"
+
+
+def _arithmetic_usage(node: Node, at: int) -> str:
+    if not isinstance(node, exp.Add | exp.Sub):
+        return "number"
+    other = kind_of(node.expression if at == 0 else node.this)
+    own = kind_of(node.this if at == 0 else node.expression)
+    if other == "interval" or (other == "time" and own == "text"):
+        return "time"
+    return "other" if other in TIMES else "number"
+
+
+def _argument_usages(node: Node) -> Sequence[str]:
+    function = function_of(node)
+    if has_unit(node):
+        return ("other", "other" if function.endswith("ADD") else "time", "time")
+    has_pattern = function in (*TO_TIME, "TO_DATE") and len(node.expressions) > 1
+    return () if has_pattern else _ARGUMENTS.get(function, ())

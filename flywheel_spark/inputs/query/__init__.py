@@ -1,1 +1,0 @@
-"""Sources that are a SELECT over other tables."""
