@@ -8,16 +8,22 @@ from unittest.mock import patch
 
 from flywheel_spark.cli import main
 from flywheel_spark.inputs.partitions import partition_day
+from flywheel_spark.inputs.source_table import Cell
 from flywheel_spark.pipeline.lineage import deep_sources
+
+
+def _day_of_each_row(cell: Cell, zone: str) -> str:
+    return partition_day(cell._replace(folder_day=None), zone)
+
 
 TURNED_OFF = {
     "filter": ("pipeline.per_user._MOST_USERS", 0),
     "by_key": ("engine.frames._FEWEST_ROWS", sys.maxsize),
     "bitmaps": ("pipeline.dedupe._IDS_PER_ROW", 0),
     "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
-    "folder_days": ("inputs.tables.events.day_of_folder", lambda cell: partition_day(cell, "UTC")),
-    "tidy_ids": ("inputs.tables.events._has_tidy_event_ids", lambda *_: False),
-    "checkpoint": ("inputs.formats.request._SMALL_FILE_BYTES", 0),
+    "folder_days": ("inputs.events.partition_day", _day_of_each_row),
+    "tidy_ids": ("inputs.events._has_tidy_event_ids", lambda *_: False),
+    "checkpoint": ("inputs.request._SMALL_FILE_BYTES", 0),
 }
 
 if __name__ == "__main__":

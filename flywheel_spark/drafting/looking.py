@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +14,8 @@ from flywheel_spark.drafting.names import ASSIGNMENTS, EVENTS, candidates
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.inputs.cells import CellReader
 from flywheel_spark.inputs.partitions import folder_day
-from flywheel_spark.inputs.request import ReadRequest, is_folder_cell
-from flywheel_spark.inputs.source_table import Cell, SourceTable, column_keys
+from flywheel_spark.inputs.request import ReadRequest
+from flywheel_spark.inputs.source_table import SourceTable, column_keys
 from flywheel_spark.inputs.sources import open_table
 from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.pipeline.rows import bounded_day
@@ -45,9 +44,7 @@ class Look:
     @cached_property
     def names(self) -> list[str]:
         """The columns that hold one value, with those of structs by their dotted paths."""
-        return list(
-            dict.fromkeys(name for part in self.table.parts for cell in part.cells.values() for name in _leaves(cell))
-        )
+        return list(dict.fromkeys(cell.name for cell in self.table.scalars()))
 
     def values(self, name: str) -> list[str]:
         """Those of the first thousand rows that are not empty, as text."""
@@ -61,7 +58,7 @@ class Look:
     @cached_property
     def folders(self) -> list[str]:
         """The columns that folders' names give."""
-        return [cell.name for cell in self.table.parts[0].cells.values() if is_folder_cell(cell)]
+        return [cell.name for cell in self.table.parts[0].cells.values() if cell.folder_day]
 
     def holds_days(self, name: str) -> bool:
         values = set(self.values(name))
@@ -98,10 +95,3 @@ class Look:
             found[name or None][label] = count
         too_many = len(rows) > _MOST_PAIRS or any(len(arms) > limits.MAX_ARMS for arms in found.values())
         return None if too_many else dict(found)
-
-
-def _leaves(cell: Cell, above: str = "") -> Iterator[str]:
-    for field in cell.fields:
-        yield from _leaves(field, f"{above}{cell.name}.")
-    if not cell.kind.startswith(("struct", "array", "map", "unsupported")):
-        yield above + cell.name

@@ -2,8 +2,10 @@
 
 import re
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -12,7 +14,14 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, loose_key
 from flywheel_spark.engine.frames import stacked, to_arrow
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, CellReader, is_whole, remedies_for_assignments, remedy_for
+from flywheel_spark.inputs.cells import (
+    LABEL_NULLS,
+    SPACES,
+    CellReader,
+    has_whole_ids,
+    remedies_for_assignments,
+    remedy_for,
+)
 from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import Listing
 from flywheel_spark.inputs.query import open_source
@@ -34,25 +43,6 @@ _MOST_COLUMNS = 100
 _SAMPLED_ROWS = 200_000
 
 
-class ExperimentSample:
-    """It is drawn when first asked for, and then serves every experiment of a run."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._drawn: list[pa.Table | None] = []
-
-    def of(self, count_rows: Callable[[], int], sampled_rows: Callable[[int], DataFrame]) -> pa.Table | None:
-        """About 200,000 rows of a hashed `user`, an `experiment` and an `arm`. None if they have one experiment.
-
-        `sampled_rows` takes the stride at which users are sampled.
-        """
-        with self._lock:
-            if not self._drawn:
-                stride = count_rows() // _SAMPLED_ROWS + 1
-                self._drawn.append(_collected(sampled_rows(stride)))
-            return self._drawn[0]
-
-
 @dataclass(frozen=True)
 class AssignmentTable:
     _table: SourceTable
@@ -60,17 +50,16 @@ class AssignmentTable:
     _time: TimeColumn
     _condition: Condition
     columns: frozenset[str]
-    """Those of our columns that the table has."""
-    _sample: ExperimentSample = field(default_factory=ExperimentSample)
+    """Which of ASSIGNMENT_COLUMNS the table has."""
+    _sampling: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Sentences on what could mean a wrong number in any experiment."""
+        """Warnings about things that could make a number wrong in any experiment."""
         return tuple(dict.fromkeys(self._table.notes))
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """Sentences on what was passed over, and is harmless."""
         return tuple(dict.fromkeys(self._table.remarks))
 
     @property
@@ -79,16 +68,16 @@ class AssignmentTable:
 
     @property
     def parsed(self) -> bool:
-        """Whether it is a query, or its ids come as text. Such rows cost far more to read again than to keep."""
-        return self._table.is_costly or self._table.has_text("user_id")
+        return self._table.is_costly("user_id")
 
     def warnings_for(self, experiment: Experiment) -> tuple[str, ...]:
-        """Sentences on what could mean a wrong number in this experiment alone. They cost one query at most."""
-        table = self._table
-        with explained(table.parts[0].place):
-            warnings = [gap for one in experiment.segments for gap in table.gaps(one, "their users have no segment")]
+        """Warnings that concern this experiment alone. They cost one query at most."""
+        warnings = []
+        with explained(self._place):
+            for segment in experiment.segments:
+                warnings += self._table.gaps(segment, "their users have no segment")
             if "experiment_id" not in self.columns:
-                warnings += pooling_warnings(replace(table, parts=self._kept()), experiment, self.columns)
+                warnings += self._pooling_warnings(experiment)
         return tuple(warnings)
 
     def remedy(self, reason: str) -> str:
@@ -99,34 +88,29 @@ class AssignmentTable:
         """A few of the experiments that the table holds."""
         if "experiment_id" not in self.columns:
             return []
-        readers = [CellReader(self._table, part) for part in self._kept()]
-        ids = stacked(one.steps.select({"id": one.label(one.ours("experiment_id"))}) for one in readers)
-        with explained(self._table.parts[0].place):
+        ids = self._selected(lambda reader: {"id": reader.label(reader.ours("experiment_id"))})
+        with explained(self._place):
             return [row[0] for row in ids.dropna().distinct().orderBy("id").limit(_MOST_IDS).collect()]
 
     def users(self) -> DataFrame:
         """The user_id of each row that names one, whatever its experiment and arm."""
-        readers = [CellReader(self._table, part) for part in self._kept()]
-        whole = all(is_whole(reader.ours("user_id")) for reader in readers)
-        ids = [reader.steps.select({"user_id": reader.id(reader.ours("user_id"), whole=whole)}) for reader in readers]
-        return stacked(ids).dropna()
+        whole = has_whole_ids(self._table, "user_id")
+        return self._selected(lambda reader: {"user_id": reader.id(reader.ours("user_id"), whole=whole)}).dropna()
 
     @property
     def other_columns(self) -> list[str]:
-        """The user's own, where they hold numbers or texts."""
-        table, names = self._table, {}
-        for part in table.parts:
-            for cell in leaves(part.cells.values()):
-                names[loose_key(cell.name)] = cell.name
-        ours = [table.theirs(column) for column in self.columns]
-        return [name for name in names.values() if not any(table.same(name, column) for column in ours)]
+        """The names of the user's own columns that hold numbers or texts."""
+        return self._not_ours(_numbers_and_texts(self._table))
 
     def sample_of_experiments(self) -> pa.Table | None:
-        """See `ExperimentSample.of`."""
+        """About 200,000 rows of a hashed `user`, an `experiment` and an `arm`. None if they have one experiment.
+
+        It is drawn when first asked for, and then serves every experiment of a run.
+        """
         if "experiment_id" not in self.columns:
             return None
-        with explained(self._table.parts[0].place):
-            return self._sample.of(self._count_rows, self._sampled_rows)
+        with self._sampling, explained(self._place):
+            return self._sample
 
     def of(self, experiment: Experiment, others: Sequence[str] = ()) -> DataFrame:
         """One row per assignment row of this experiment.
@@ -141,17 +125,30 @@ class AssignmentTable:
             self._table.require_ours("assigned_at", self.columns, "It tells the phase of each user. ")
         if experiment.id is None and len(ids := self.experiment_ids()) > 1:
             raise InputError(f"The assignments hold several experiments: {quoted(ids)}. Pass --experiment to choose.")
-        with explained(self._table.parts[0].place):
+        with explained(self._place):
             return stacked(self._canonical(part, experiment, others) for part in self._table.parts)
 
+    @property
+    def _place(self) -> str:
+        return self._table.parts[0].place
+
     def _kept(self) -> list[Part]:
+        """The parts, with only the rows that meet `where`."""
         return [self._condition.applied(self._table, part) for part in self._table.parts]
 
-    def _count_rows(self) -> int:
-        return stacked(part.frame.selectExpr("1 AS row") for part in self._kept()).count()
+    def _selected(self, columns: Callable[[CellReader], dict[str, str]]) -> DataFrame:
+        readers = [CellReader(self._table, part) for part in self._kept()]
+        return stacked(reader.steps.select(columns(reader)) for reader in readers)
 
-    def _sampled_rows(self, stride: int) -> DataFrame:
-        """Those of one user in `stride`. Labels cost most to parse, so the other rows are dropped before that."""
+    def _not_ours(self, cells: Iterable[Cell]) -> list[str]:
+        names = {loose_key(cell.name): cell.name for cell in cells}
+        ours = [self._table.theirs(column) for column in self.columns]
+        return [name for name in names.values() if not any(self._table.same(name, column) for column in ours)]
+
+    @cached_property
+    def _sample(self) -> pa.Table | None:
+        """Labels cost most to parse, so the rows of users who are not sampled are dropped first."""
+        stride = self._selected(lambda reader: {"row": "1"}).count() // _SAMPLED_ROWS + 1
         frames = []
         for part in self._kept():
             reader = CellReader(self._table, part)
@@ -160,16 +157,24 @@ class AssignmentTable:
             experiment = reader.label(reader.ours("experiment_id"))
             row = {"user": _hashed_user(reader), "experiment": experiment, "arm": self._arm(reader)}
             frames.append(reader.steps.select(row))
-        return stacked(frames)
+        sample = to_arrow(stacked(frames).distinct().limit(2 * _SAMPLED_ROWS)).drop_null()
+        return sample if len(sample["experiment"].unique()) > 1 else None
+
+    def _pooling_warnings(self, experiment: Experiment) -> list[str]:
+        """For a table without experiment_id: warnings about columns that seem to tell several experiments apart."""
+        wanted = label_key(experiment.id or "")
+        suspects = self._not_ours(cell for cell in _numbers_and_texts(self._table) if _may_hold(cell, wanted))
+        suspects.sort(key=lambda name: not _MAY_NAME_EXPERIMENTS.search(loose_key(name)))
+        if not suspects:
+            return []
+        return _pooling_warnings(replace(self._table, parts=self._kept()), experiment, suspects[:_MOST_COLUMNS])
 
     def _canonical(self, part: Part, experiment: Experiment, others: Sequence[str]) -> DataFrame:
         chosen = experiment.id if "experiment_id" in self.columns else None
         table = self._table
         part = part if chosen is None else _narrowed(table, part, chosen)
         reader = CellReader(table, self._condition.applied(table, part))
-        whole = all(is_whole(table.cell(one, table.theirs("user_id"))) for one in table.parts)
-        user = reader.id(reader.ours("user_id"), whole=whole)
-        reader.invalid(reader.ours("user_id"), f"{user} IS NULL")
+        user = reader.required_id("user_id", whole=has_whole_ids(table, "user_id"))
         row = {"user_id": user, "arm": self._arm(reader), "time": NO_NUMBER, "day": NO_DAY}
         if "assigned_at" in self.columns:
             row["time"], row["day"] = self._time.read(reader, optional=True)
@@ -177,8 +182,7 @@ class AssignmentTable:
             row[f"segment_{index}"] = reader.label(table.cell(part, segment))
         for index, name in enumerate(others):
             cell = table.cell(part, name)
-            is_plain = not cell.kind.startswith(("array", "map", "struct", "unsupported"))
-            row[f"other_{index}"] = _hashed(reader.text(cell)) if is_plain else NO_NUMBER
+            row[f"other_{index}"] = _hashed(reader.text(cell)) if cell.is_scalar else NO_NUMBER
         if chosen is None:
             return reader.select(row)
         return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
@@ -187,7 +191,7 @@ class AssignmentTable:
         arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}
         if "arm" in self.columns:
             cell = reader.ours("arm")
-            label = reader.label(cell, [one for labels in arms.values() for one in labels])
+            label = reader.label(cell, chain.from_iterable(arms.values()))
         else:
             cell, label = reader.ours("z"), self._paper_arm(reader)
         mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
@@ -229,16 +233,16 @@ def _hashed_user(reader: CellReader) -> str:
 
 
 def _hashed(text: str) -> str:
-    """With a salt, so that a sample by this hash is free of any that drew the arms."""
+    """Salted, so that a sample by this hash is independent of any hash that assigned the arms."""
     return case((f"{text} IS NOT NULL", f"xxhash64({text}, 'sample')"), otherwise=NO_NUMBER)
 
 
 def _narrowed(table: SourceTable, part: Part, experiment: str) -> Part:
     """Without the rows that are plainly another experiment's, by a filter that also prunes partitions."""
-    text = f"lower(btrim(CAST({table.cell(part, table.theirs('experiment_id')).sql} AS STRING), {lit(SPACES)}))"
+    text = _lower_case(table.our_cell(part, "experiment_id"))
     maybe = (
         f"instr({text}, {lit(label_key(experiment).removesuffix('.0'))}) > 0",
-        among(text, [*LABEL_NULLS, *map(label_key, table.source.null_values)]),
+        among(text, table.nulls(LABEL_NULLS)),
         f"length({text}) != octet_length({text})",
     )
     return replace(part, frame=part.frame.where(f"coalesce({' OR '.join(maybe)}, TRUE)"))
@@ -249,17 +253,14 @@ def _belongs(reader: CellReader, experiment: str) -> str:
     cell, wanted = reader.ours("experiment_id"), label_key(experiment)
     label = reader.label(cell, [wanted])
     reader.invalid(cell, f"{label} IS NULL")
-    return (
-        f"coalesce({among(label, {wanted, wanted.removesuffix('.0')})} OR instr({label}, {lit(chr(0xFFFD))}) > 0, TRUE)"
-    )
+    is_wanted = among(label, {wanted, wanted.removesuffix(".0")})
+    undecoded = f"instr({label}, {lit(chr(0xFFFD))}) > 0"
+    return f"coalesce({is_wanted} OR {undecoded}, TRUE)"
 
 
-def pooling_warnings(table: SourceTable, experiment: Experiment, ours: Collection[str]) -> list[str]:
-    """On columns that hold the experiment's id among other values, or that are named as if they held such ids."""
+def _pooling_warnings(table: SourceTable, experiment: Experiment, columns: list[str]) -> list[str]:
+    """For each column that holds the experiment's id among other values, or that is named as if it held such ids."""
     wanted = label_key(experiment.id or "")
-    columns = _candidates(table, wanted, ours)
-    if not columns:
-        return []
     summaries = []
     for index in range(len(columns)):
         value = f"_{index}"
@@ -272,7 +273,7 @@ def pooling_warnings(table: SourceTable, experiment: Experiment, ours: Collectio
             f"min({case((f'NOT {holds}', value))})",
         ]
     values = stacked(_values(table, part, columns) for part in table.parts)
-    (row,) = values.selectExpr(*(f"{one} AS _summary{index}" for index, one in enumerate(summaries))).collect()
+    (row,) = values.selectExpr(*(f"{sql} AS _summary{index}" for index, sql in enumerate(summaries))).collect()
     warnings = []
     for index, column in enumerate(columns):
         least, most, holding, other = row[4 * index : 4 * index + 4]
@@ -294,35 +295,24 @@ def _is_named(column: str) -> bool:
     return bool(_NAMES_EXPERIMENTS.fullmatch(loose_key(column)))
 
 
-def _candidates(table: SourceTable, wanted: str, ours: Collection[str]) -> list[str]:
+def _may_hold(cell: Cell, experiment: str) -> bool:
     """A short number turns up in any column of numbers, so for such an id the column's name must give a hint."""
-    distinctive = wanted and not re.fullmatch(r"\d{1,3}", wanted)
-    names = {
-        loose_key(cell.name): cell.name
-        for part in table.parts
-        for cell in leaves(part.cells.values())
-        if _is_named(cell.name)
-        or (wanted and _MAY_NAME_EXPERIMENTS.search(loose_key(cell.name)))
-        or (distinctive and (cell.kind == "string" or wanted.isdigit()))
-    }
-    others = [name for name in names.values() if not any(table.same(name, table.theirs(one)) for one in ours)]
-    return sorted(others, key=lambda name: not _MAY_NAME_EXPERIMENTS.search(loose_key(name)))[:_MOST_COLUMNS]
+    if _is_named(cell.name) or (experiment and _MAY_NAME_EXPERIMENTS.search(loose_key(cell.name))):
+        return True
+    distinctive = not re.fullmatch(r"\d{0,3}", experiment)
+    return distinctive and (cell.kind == "string" or experiment.isdigit())
 
 
-def leaves(cells: Iterable[Cell], prefix: str = "") -> Iterator[Cell]:
-    for cell in cells:
-        yield from leaves(cell.fields, f"{prefix}{cell.name}.")
-        if cell.kind.startswith(("string", "integer", "double", "decimal")):
-            yield cell._replace(name=prefix + cell.name)
+def _numbers_and_texts(table: SourceTable) -> list[Cell]:
+    return [cell for cell in table.scalars() if cell.kind.startswith(("string", "integer", "double", "decimal"))]
 
 
 def _values(table: SourceTable, part: Part, columns: list[str]) -> DataFrame:
-    nulls = [*LABEL_NULLS, *map(label_key, table.source.null_values)]
-    texts = (f"lower(btrim(CAST({table.cell(part, column).sql} AS STRING), {lit(SPACES)}))" for column in columns)
-    values = (case((among(text, nulls), NO_TEXT), otherwise=text) for text in texts)
+    texts = (_lower_case(table.cell(part, column)) for column in columns)
+    values = (case((among(text, table.nulls(LABEL_NULLS)), NO_TEXT), otherwise=text) for text in texts)
     return part.frame.selectExpr(*(f"{value} AS _{index}" for index, value in enumerate(values)))
 
 
-def _collected(rows: DataFrame) -> pa.Table | None:
-    sample = to_arrow(rows.distinct().limit(2 * _SAMPLED_ROWS)).drop_null()
-    return sample if len(sample["experiment"].unique()) > 1 else None
+def _lower_case(cell: Cell) -> str:
+    """Unlike `CellReader.label`, this is one plain expression, which an engine can pass down to the files."""
+    return f"lower(btrim(CAST({cell.sql} AS STRING), {lit(SPACES)}))"

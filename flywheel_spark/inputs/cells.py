@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from string import ascii_letters, ascii_lowercase, digits, hexdigits
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.config import Config, MetricSource, label_key, loose_key
 from flywheel_spark.errors import quoted
@@ -40,6 +41,16 @@ def is_whole(cell: Cell) -> bool:
     return cell.kind in ("integer", "null", *_EXACT_BELOW)
 
 
+def has_whole_ids(table: SourceTable, ours: str) -> bool:
+    return all(is_whole(table.our_cell(part, ours)) for part in table.parts)
+
+
+def no_rows(spark: SparkSession, types: Mapping[str, str]) -> DataFrame:
+    """An empty frame like those of `CellReader.select`, with columns of these SQL types."""
+    types = {**types, "invalid_reason": "STRING", "invalid_value": "STRING", "fatal": "BOOLEAN"}
+    return spark.range(0).selectExpr(*(f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()))
+
+
 class CellReader:
     """Gathers the expressions of one part's canonical columns, and the conditions that make a row invalid."""
 
@@ -49,14 +60,21 @@ class CellReader:
         self.invalid_if = list(part.invalid_if)
 
     def ours(self, name: str) -> Cell:
-        return self.table.cell(self.part, self.table.theirs(name))
+        return self.table.our_cell(self.part, name)
 
     def invalid(self, cell: Cell, condition: str) -> None:
-        self.invalid_if.append(InvalidIf(condition, cell.name, self._shown(cell)))
+        self.invalid_if.append(InvalidIf(condition, cell.name, _shown(cell)))
 
     def fatal(self, cell: Cell, condition: str, cause: str) -> None:
         message = f"The {self.table.role} column {quoted([cell.name])} {cause}."
-        self.invalid_if.append(InvalidIf(condition, message, self._shown(cell), fatal=True))
+        self.invalid_if.append(InvalidIf(condition, message, _shown(cell), fatal=True))
+
+    @contextmanager
+    def leniently(self) -> Iterator[None]:
+        """A cell that is read within this context makes no row invalid. It is null where it is unreadable."""
+        rules = list(self.invalid_if)
+        yield
+        self.invalid_if = rules
 
     def select(self, columns: dict[str, str]) -> DataFrame:
         """These columns, then invalid_reason, invalid_value and fatal. A fatal reason comes before any other."""
@@ -73,13 +91,13 @@ class CellReader:
         """The cell as trimmed text; null for the spellings of null, and where `only_if` does not hold."""
         if cell.kind == "null":
             return NO_TEXT
-        if cell.kind.startswith(("array", "map", "struct", "unsupported")):
+        if not cell.is_scalar:
             raise unsupported(cell, "one value")
         raw = f"CAST({cell.sql} AS STRING)"
         bare = " AND ".join(f"ascii({end}) BETWEEN 33 AND 126" for end in (raw, f"substring({raw}, -1)"))
         trimmed = case((bare, raw), otherwise=f"btrim({raw}, {lit(SPACES)})")
         trimmed = self.steps.let(case((only_if, trimmed)) if only_if else trimmed)
-        return self.steps.let(case((among(f"lower({trimmed})", self._with_own(nulls)), "NULL"), otherwise=trimmed))
+        return self.steps.let(case((among(f"lower({trimmed})", self.table.nulls(nulls)), "NULL"), otherwise=trimmed))
 
     def label(self, cell: Cell, known: Iterable[str] = ()) -> str:
         """The cell in lower case, with 1.0 as 1. A known label is never a spelling of null."""
@@ -94,15 +112,21 @@ class CellReader:
 
         `tidy` says that no text of the column `needs_mending`.
         """
-        placeholders = [label_key(one) for one in placeholders]
+        placeholders = [label_key(text) for text in placeholders]
         if is_whole(cell):
             value = self._whole_id(cell)
-            numbers = [f"{one}L" for one in placeholders if _is_bigint(one)]
+            numbers = [f"{text}L" for text in placeholders if _is_bigint(text)]
             if numbers:
                 value = case((f"{value} IN ({', '.join(numbers)})", "NULL"), otherwise=value)
             return value if whole else f"CAST({value} AS STRING)"
         value = cell.sql if tidy and cell.kind == "string" else self._text_id(cell)
         return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
+
+    def required_id(self, ours: str, *, whole: bool) -> str:
+        """The id in one of our columns. A row without it is invalid."""
+        value = self.id(self.ours(ours), whole=whole)
+        self.invalid(self.ours(ours), f"{value} IS NULL")
+        return value
 
     def _whole_id(self, cell: Cell) -> str:
         if cell.kind not in _EXACT_BELOW:
@@ -128,8 +152,8 @@ class CellReader:
         return case((untidy, self._mended_id(cell, untidy)), otherwise=cell.sql)
 
     def needs_mending(self, cell: Cell) -> str:
-        """False only for a text that is already written as an id is read."""
-        text, nulls = cell.sql, self._with_own(NULLS)
+        """SQL that is false only where a text id can be used as it stands: not padded, a float, or a null."""
+        text, nulls = cell.sql, self.table.nulls(NULLS)
         odd = f"{matches(text, f'[^{_LOWER_CASE_ID}]')} AND {matches(text, f'[^{_WORD}]')}"
         short = f"octet_length({text}) <= {max(map(len, nulls))}"
         return f"({odd}) OR ({short} AND {among(f'lower({text})', nulls)})"
@@ -165,18 +189,16 @@ class CellReader:
                 f'or name its encoding under [{self.table.role}], such as encoding = "cp1252"',
             )
 
-    def _with_own(self, nulls: Iterable[str]) -> list[str]:
-        """These spellings of null, and the table's own."""
-        return [*nulls, *map(label_key, self.table.source.null_values)]
 
-    def _shown(self, cell: Cell) -> str:
-        return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
+def _shown(cell: Cell) -> str:
+    return f"hex({cell.sql})" if cell.kind == "binary" else f"CAST({cell.sql} AS STRING)"
 
 
 def _twins(sample: Iterable[str]) -> list[tuple[str, str]]:
-    """Labels with accents stored apart, or typed full-width beside their plain twin, and the label that each means.
+    """Pairs of an odd Unicode spelling of a label and its usual one.
 
-    Spark cannot normalise Unicode, so only the spellings that a sample shows are mended.
+    An accent may be stored as a character of its own, and a label may be typed full-width in some rows and plainly in
+    others. Spark cannot normalise Unicode, so only the spellings that the sample shows are mended.
     """
     seen = sorted({value.strip(SPACES) for value in sample})
     known, pairs = set(map(label_key, seen)), []
@@ -187,9 +209,7 @@ def _twins(sample: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def _is_bigint(text: str) -> bool:
-    return (
-        text.isascii() and text.removeprefix("-").isdigit() and str(int(text)) == text and -(2**63) <= int(text) < 2**63
-    )
+    return bool(re.fullmatch("0|-?[1-9][0-9]{0,18}", text)) and -(2**63) <= int(text) < 2**63
 
 
 def _exact(number: str) -> str:
@@ -208,7 +228,7 @@ def _binary_id(value: str) -> str:
 
 
 def number(reader: CellReader, cell: Cell, *, strict: bool = True) -> str:
-    """The cell as a finite double; null when empty or unreadable. When `strict`, an unreadable one is a rule."""
+    """The cell as a finite double; null when empty or unreadable. When `strict`, an unreadable one is invalid."""
     if cell.kind in ("integer", "boolean", "null") or cell.kind.startswith("decimal"):
         return f"CAST({cell.sql} AS DOUBLE)"
     if cell.kind in ("double", "float"):
@@ -247,7 +267,7 @@ def _parsed(reader: CellReader, cell: Cell, text: str) -> str:
 
 
 def _spelling(mark: str) -> str:
-    """A number with this decimal mark, and perhaps with thousands set apart."""
+    """A number with this decimal mark, and perhaps with separators between thousands."""
     other = "," if mark == "." else "."
     whole = rf"(\d+|[1-9]\d{{0,2}}([{other}' {chr(0xA0)}{chr(0x202F)}]\d{{3}})+)"
     return rf"^[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"

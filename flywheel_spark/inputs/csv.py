@@ -227,7 +227,8 @@ def _part(request: ReadRequest, heads: dict[File, Head], dialect: Dialect, keys:
     heading = is_heading(header, request.expected)
     frame = frame.where(is_row(fields, heading, header, titles))
     rules = invalid_lines(request, dialect, fields, heading)
-    return Part(frame, cells | folder_cells(keys), [*header, *keys], files[0].path, rules, sample, dialect.delimiter)
+    cells |= folder_cells(keys)
+    return Part(frame, cells, [*header, *keys], files[0].path, rules, sample, dialect.delimiter, is_untyped=True)
 
 
 def _engine_reads(request: ReadRequest, heads: dict[File, Head], dialect: Dialect) -> bool:

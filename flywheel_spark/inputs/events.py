@@ -10,13 +10,13 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.config import EVENT_COLUMNS, Config, EventsSource, label_key, name_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells import CellReader, is_whole, number, remedies_for_events, remedy_for
+from flywheel_spark.inputs.cells import CellReader, is_whole, no_rows, number, remedies_for_events, remedy_for
 from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import UNLISTED, Listing
 from flywheel_spark.inputs.metrics import CURRENCY, MetricColumn, currency
 from flywheel_spark.inputs.partitions import Pruning, partition_day
 from flywheel_spark.inputs.query import open_source
-from flywheel_spark.inputs.request import ReadRequest, day_of_folder, is_folder_cell
+from flywheel_spark.inputs.request import ReadRequest
 from flywheel_spark.inputs.source_table import INIT, MALFORMED, Cell, Part, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
@@ -47,24 +47,22 @@ class EventLog:
     time                        microseconds since 1970
     day, partition              day numbers; 0 and null in a log that is not dated
     value_0, value_1, ...       a double per valued metric: the sum over the views that the row stands for
-    weight, currency, copy_key  each only in a log that has it. The last is what `unique_views` tells copies by
+    weight, currency, copy_key  each only in a log that has it. With `unique_views`, copies have the same copy_key
     invalid_reason              the first column that cannot be read; null for a valid row
     invalid_value               its text
     fatal                       whether this row must stop the run; `invalid_reason` is then the message
     """
     columns: frozenset[str]
-    """Those of our columns that the table has."""
+    """Which of EVENT_COLUMNS the table has."""
     origin: str
     """The column that tells origins, or "inferred"."""
     text_users: bool
     """Whether sender_id and receiver_id are strings."""
     notes: tuple[str, ...] = ()
-    """Sentences on what could mean a wrong number."""
     remedies: Mapping[str, str] = field(default_factory=dict)
     parsed: bool = False
-    """Whether it is a query, or its senders come as text. Such rows cost far more to read again than to keep."""
+    """See `SourceTable.is_costly`, and `SourceTable` for the notes and remarks."""
     remarks: tuple[str, ...] = ()
-    """Sentences on what was passed over, and is harmless."""
     listing: Listing = UNLISTED
 
     def remedy(self, reason: str) -> str:
@@ -98,11 +96,11 @@ def read_events(
     pruning = Pruning(source.date_column, partitions) if source.date_column and partitions is not None else None
     table = open_source(ReadRequest(spark, "events", source, wanted, wanted, scan), config, given, pruning)
     if not table.parts:
-        return _blank(spark, config)
+        return _empty_log(spark, config)
     with explained(source.place or "the events"):
         columns, origin = _checked(table, config, dated)
         values = [metric.source.column for metric in metrics if metric.source.column]
-        if not is_weighted(table, source, columns, values):
+        if not _is_weighted(table, source, columns, values):
             columns -= {"weight"}
         table = pruned(table, pruning, config.timezone)
         condition.check(table, whole=pruning is None)
@@ -110,10 +108,10 @@ def read_events(
         for metric in metrics:
             metric.check(table)
         time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
-        parsed = table.is_costly or table.has_text("sender_id")
+        parsed = table.is_costly("sender_id")
         tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
         layout = _Layout(table, config, columns, origin, time, dated, tidy, metrics)
-        frame = layout.frame()
+        frame = stacked(layout.canonical(part) for part in table.parts)
     return EventLog(
         frame=frame,
         columns=columns,
@@ -128,9 +126,9 @@ def read_events(
 
 
 def _has_tidy_event_ids(table: SourceTable, columns: frozenset[str]) -> bool:
-    """Whether event ids and parents are texts that can be taken as they stand. One pass spares all later ones the test.
+    """Whether all event ids and parent ids are texts that need no mending.
 
-    In the benchmark, that saves 30% of a whole command.
+    This costs one pass, and later passes then skip the test. In the benchmark, that saves 30% of a whole command.
     """
     untidy = []
     for part in table.parts:
@@ -188,20 +186,18 @@ def _origin(table: SourceTable, columns: frozenset[str], infer: bool) -> str:
     return "inferred"
 
 
-def _blank(spark: SparkSession, config: Config) -> EventLog:
+def _empty_log(spark: SparkSession, config: Config) -> EventLog:
     """No partition is wanted and no file is opened, so the columns, origin and id types are stand-ins."""
     types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
     types |= {"reshare": "BOOLEAN", "depth": "INT", "time": "BIGINT", "day": "INT", "partition": "INT"}
     types |= {f"value_{index}": "DOUBLE" for index in range(len(config.valued_metrics))}
-    types |= {"invalid_reason": "STRING", "invalid_value": "STRING"}
-    nulls = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()]
     columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
-    return EventLog(spark.range(0).selectExpr(*nulls, "FALSE AS fatal"), columns, "sender_origin", True)
+    return EventLog(no_rows(spark, types), columns, "sender_origin", text_users=True)
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """What was settled for the table as a whole, and so holds for each part."""
+    """How the log is read. It is decided once for the whole table, so that all parts get the same columns."""
 
     table: SourceTable
     config: Config
@@ -212,20 +208,21 @@ class _Layout:
     tidy_event_ids: bool
     metrics: Sequence[MetricColumn]
 
-    def frame(self) -> DataFrame:
-        return stacked(self._canonical(part) for part in self.table.parts)
-
-    def _canonical(self, part: Part) -> DataFrame:
+    def canonical(self, part: Part) -> DataFrame:
+        """The part's rows of `EventLog.frame`. A row is invalid by the first column read here that is unreadable."""
         reader, date_column = CellReader(self.table, part), self.config.events.date_column
-        users, (lineage, has_parent) = self._users(reader), self._lineage(reader)
-        row = users | lineage | {"content_id": self._content(reader)}
+        row = self._users(reader)
+        row["event_id"], row["parent_event_id"], has_parent = self._lineage(reader)
+        row["content_id"] = self._content(reader)
         time, day = self.time.read(reader) if "event_time" in self.columns else (NO_NUMBER, NO_DAY)
-        row |= {"reshare": self._reshare(reader, has_parent), "depth": self._depth(reader), "time": time}
-        row |= {"day": day if self.dated else "0", "partition": NO_DAY}
+        row["reshare"] = self._reshare(reader, has_parent)
+        row["depth"] = self._depth(reader)
+        row |= {"time": time, "day": day if self.dated else "0", "partition": NO_DAY}
         if self.dated and date_column:
-            row["partition"] = self._partition(self.table.cell(part, date_column))
+            row["partition"] = partition_day(self.table.cell(part, date_column), self.config.timezone)
         if "weight" in self.columns:
-            row["weight"] = read_weight(reader)
+            row["weight"] = number(reader, reader.ours("weight"))
+            reader.invalid(reader.ours("weight"), f"NOT coalesce({row['weight']} >= 0, FALSE)")
         for index, metric in enumerate(self.metrics):
             value = metric.read(reader)
             row[f"value_{index}"] = f"({value}) * {row['weight']}" if "weight" in row else value
@@ -233,11 +230,8 @@ class _Layout:
             row["copy_key"] = _copy_key(row)
         return reader.select(row | currency(reader, self.metrics))
 
-    def _partition(self, cell: Cell) -> str:
-        return day_of_folder(cell) if is_folder_cell(cell) else partition_day(cell, self.config.timezone)
-
     def _cell(self, part: Part, ours: str) -> Cell:
-        return self.table.cell(part, self.table.theirs(ours)) if ours in self.columns else Cell("NULL", "null", ours)
+        return self.table.our_cell(part, ours) if ours in self.columns else Cell("NULL", "null", ours)
 
     def whole(self, *names: str) -> bool:
         return all(is_whole(self._cell(part, ours)) for part in self.table.parts for ours in names)
@@ -245,14 +239,13 @@ class _Layout:
     def _users(self, reader: CellReader) -> dict[str, str]:
         whole = self.whole("sender_id", "receiver_id")
         sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=self.config.events.no_sender or ())
-        receiver = reader.id(reader.ours("receiver_id"), whole=whole)
-        reader.invalid(reader.ours("receiver_id"), f"{receiver} IS NULL")
+        receiver = reader.required_id("receiver_id", whole=whole)
         # A broken line has lost its sender, and must count as invalid, not as a discovery view.
         broken = [(rule.condition, "''") for rule in reader.part.invalid_if if rule.reason == MALFORMED]
         return {"sender_id": f"coalesce({sender}, {case(*broken)})" if broken else sender, "receiver_id": receiver}
 
-    def _lineage(self, reader: CellReader) -> tuple[dict[str, str], str]:
-        """The two ids, and whether there is a parent. A view is never its own."""
+    def _lineage(self, reader: CellReader) -> tuple[str, str, str]:
+        """The event's id, its parent's, and whether it has a parent. A view is never its own parent."""
         whole = self.whole("event_id", "parent_event_id")
         event = reader.id(self._cell(reader.part, "event_id"), whole=whole, tidy=self.tidy_event_ids)
         parent = reader.id(
@@ -265,22 +258,17 @@ class _Layout:
         if {"event_id", "parent_event_id"} <= self.columns:
             has_parent = f"({has_parent} AND NOT ({parent} <=> {event}))"
             parent = case((f"{parent} = {event}", "NULL"), otherwise=parent)
-        return {"event_id": event, "parent_event_id": parent}, has_parent
+        return event, parent, has_parent
 
     def _content(self, reader: CellReader) -> str:
         """Only inference depends on the content, so only then can a bad one cost a row or stop the run."""
-        cell, rules = self._cell(reader.part, "content_id"), list(reader.invalid_if)
         whole = self.whole("content_id")
-        if self.origin == "inferred" and "content_id" not in self.columns:
-            return "0L"
         if self.origin == "inferred":
-            content = reader.id(cell, whole=whole)
-            reader.invalid(cell, f"{content} IS NULL")
-            return content
+            return reader.required_id("content_id", whole=whole) if "content_id" in self.columns else "0L"
+        cell = self._cell(reader.part, "content_id")
         usable = is_whole(cell) or cell.kind.startswith(("string", "binary", "decimal"))
-        content = reader.id(cell if usable else Cell("NULL", "null", cell.name), whole=whole)
-        reader.invalid_if = rules
-        return content
+        with reader.leniently():
+            return reader.id(cell if usable else Cell("NULL", "null", cell.name), whole=whole)
 
     def _reshare(self, reader: CellReader, has_parent: str) -> str:
         if self.origin == "inferred":
@@ -294,21 +282,21 @@ class _Layout:
 
     def _depth(self, reader: CellReader) -> str:
         """Beside another origin column a depth is only extra knowledge, so a bad one costs no row."""
-        cell, rules = self._cell(reader.part, "depth"), list(reader.invalid_if)
+        cell = self._cell(reader.part, "depth")
         if not cell.kind.startswith(("integer", "double", "float", "decimal", "string")):
             return NO_DAY
-        depth = cell.sql if cell.kind == "integer" else number(reader, cell, strict=False)
-        reader.invalid_if = rules
+        with reader.leniently():
+            depth = cell.sql if cell.kind == "integer" else number(reader, cell)
         return case((f"{depth} >= 0 AND {depth} % 1 = 0", f"CAST(least({depth}, {_DEEPEST}) AS INT)"))
 
     def _by_word(self, reader: CellReader, cell: Cell) -> str:
         origins = self.config.events.origins
         words = {"discovery": False, "share": True}
-        words |= {label_key(word): False for word in origins.discovery} | {
-            label_key(one): True for one in origins.share
-        }
+        words |= dict.fromkeys(map(label_key, origins.discovery), False)
+        words |= dict.fromkeys(map(label_key, origins.share), True)
         label = f"coalesce({reader.label(cell, words)}, '')"
-        shares, discoveries = ([word for word in words if words[word] is side] for side in (True, False))
+        shares = [word for word, is_share in words.items() if is_share]
+        discoveries = words.keys() - shares
         return case((among(label, shares), "TRUE"), (among(label, discoveries), "FALSE"))
 
 
@@ -328,17 +316,17 @@ def _by_depth(reader: CellReader, cell: Cell) -> str:
     return case((f"{depth} >= 1 AND {depth} % 1 = 0", f"{depth} > 1"))
 
 
-def is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str], values: Sequence[str]) -> bool:
-    """Whether rows have weights. `values` are the metrics' own columns, which are none unless they are mapped so.
+def _is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str], values: Sequence[str]) -> bool:
+    """Whether rows have weights. `values` are the metrics' columns, which count as weights only if mapped to `weight`.
 
-    A condition that names a column does not change what that column means.
+    A column that `where` names can still be the weight.
     """
 
     def is_free(column: str) -> bool:
         return name_key(column) not in map(name_key, [*values, *source.columns.values()])
 
     if "weight" in present and ("weight" in source.columns or is_free("weight")):
-        _require_sound(table, source, present)
+        _require_usable_weights(table, source, present)
         table.remarks.append(
             f"Each row counts as the views in its {quoted([table.theirs('weight')])}, and its metrics' values as those "
             "of one view. If the log is a sample, reactivation does not hold."
@@ -357,18 +345,12 @@ def is_weighted(table: SourceTable, source: EventsSource, present: frozenset[str
     return False
 
 
-def read_weight(reader: CellReader) -> str:
-    cell = reader.ours("weight")
-    weight = number(reader, cell)
-    reader.invalid(cell, f"NOT coalesce({weight} >= 0, FALSE)")
-    return weight
-
-
-def _require_sound(table: SourceTable, source: EventsSource, present: frozenset[str]) -> None:
+def _require_usable_weights(table: SourceTable, source: EventsSource, present: frozenset[str]) -> None:
     table.require_ours("weight", present)
-    for key in ("derive_depth", "unique_views"):
-        if getattr(source, key) and not (key == "derive_depth" and "depth" in present):
-            raise InputError(
-                f"{key} needs a row for every view, and the log has weights. Remove it, or set columns = "
-                '{ weight = "" } under [events] if that column is something else.'
-            )
+    derives_depth = source.derive_depth and "depth" not in present
+    if derives_depth or source.unique_views:
+        key = "derive_depth" if derives_depth else "unique_views"
+        raise InputError(
+            f"{key} needs a row for every view, and the log has weights. Remove it, or set columns = "
+            '{ weight = "" } under [events] if that column is something else.'
+        )

@@ -40,7 +40,7 @@ def read_pandas(request: ReadRequest, given: Any) -> list[Part]:
             head[sql] = [str(value) for value in column.drop_null()[:SAMPLE_ROWS].to_pylist()]
             columns.append(column)
     frame = from_arrow(request.spark, columns or [pa.nulls(len(given), pa.int64())])
-    return [Part(frame, cells, header, _PLACE, head=head)]
+    return [Part(frame, cells, header, _PLACE, head=head, is_untyped=True)]
 
 
 def read_arrow(request: ReadRequest, given: Any) -> list[Part]:
@@ -68,7 +68,7 @@ def _from_polars(request: ReadRequest, series: Any) -> pa.Array:
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """In a type that pandas can work with."""
     if pa.types.is_dictionary(column.type):
-        column = pa.chunked_array([one.dictionary_decode() for one in column.chunks], column.type.value_type)
+        column = pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks], column.type.value_type)
     plain = {"string_view": pa.large_string(), "binary_view": pa.binary(), "large_binary": pa.binary()}
     return column.cast(plain.get(str(column.type), column.type))
 

@@ -18,7 +18,7 @@ from flywheel_spark.inputs.csv import encoding_of, text_here
 from flywheel_spark.inputs.files import File, one_per_folder, peek
 from flywheel_spark.inputs.in_memory import from_arrow
 from flywheel_spark.inputs.request import ReadRequest, by_folder, folder_cells, folder_columns
-from flywheel_spark.inputs.source_table import MALFORMED, MOST_KEYS, Cell, InvalidIf, Part, entry
+from flywheel_spark.inputs.source_table import MALFORMED, Cell, InvalidIf, Part, by_key, entry, map_keys
 from flywheel_spark.inputs.sql import Steps, lit, matches
 
 _TELLING_ROWS = 20
@@ -56,12 +56,11 @@ def read_json(request: ReadRequest, files: Sequence[File]) -> list[Part]:
     record = steps.let(f"from_json(btrim(_0, {lit(SPACES)}), 'map<string,string>')")
     frame = steps.select({"_0": "_0", "_1": record} | {name: name for name in folder_columns(keys)})
     if request.scan and not all(head.whole for head in heads if head):
-        found = frame.selectExpr("explode(map_keys(_1))").distinct().limit(MOST_KEYS).collect()
-        names |= dict.fromkeys(sorted(row[0] for row in found))
+        names |= dict.fromkeys(map_keys(frame, "_1"))
     twins = {key for head in heads if head for key in head.twins}
     cells = _cells([name for name in names if request.wants(name)], twins) | folder_cells(keys)
     broken = InvalidIf(f"_1 IS NULL OR {matches('_0', _SECOND_OBJECT)}", MALFORMED, "substring(_0, 1, 200)")
-    return [Part(frame, cells, [*names, *keys], files[0].path, [broken], absent=_absent(files, heads))]
+    return [Part(frame, cells, [*names, *keys], files[0].path, [broken], absent=_absent(files, heads), is_untyped=True)]
 
 
 def _head(request: ReadRequest, file: File) -> _Head | None:
@@ -88,10 +87,8 @@ def _absent(files: Sequence[File], heads: Sequence[_Head | None]) -> dict[str, s
 
 
 def _cells(names: Sequence[str], twins: set[str]) -> dict[str, Cell]:
-    spellings = defaultdict(list)
-    for name in names:
-        spellings[name_key(name) if loose_key(name) in twins else loose_key(name)].append(name)
-    return {name_key(some[0]): entry("_1", some) for some in spellings.values()}
+    by_column = by_key(names, lambda name: name_key(name) if loose_key(name) in twins else loose_key(name))
+    return {name_key(spellings[0]): entry("_1", spellings) for spellings in by_column.values()}
 
 
 def _records(text: str) -> Iterator[dict[str, Any]]:

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.config import METRIC_COLUMNS, Config, MetricSource, loose_key, name_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs.cells import CellReader, is_whole, number, remedies_for_metrics, remedy_for
+from flywheel_spark.inputs.cells import CellReader, has_whole_ids, no_rows, number, remedies_for_metrics, remedy_for
 from flywheel_spark.inputs.failures import explained
 from flywheel_spark.inputs.files import Listing
 from flywheel_spark.inputs.partitions import Pruning
@@ -158,15 +158,18 @@ def _read(
     request = ReadRequest(spark, role, source, wanted, wanted, scan)
     table = open_source(request, config, given.get(source.table or ""), pruning)
 
-    frame, timed = _blank(spark, metrics), True
-    if table.parts:
+    if not table.parts:  # it has no partition of the wanted days
+        amounts = {f"amount_{index}": "DOUBLE" for index in metrics}
+        frame, timed = no_rows(spark, {"user_id": "BIGINT", "time": "BIGINT", "day": "INT"} | amounts), True
+    else:
         with explained(source.place):
             time_column = _checked(table, first, names)
             table = pruned(table, pruning, zone)
             for metric in metrics.values():
                 metric.check(table)
             time = TimeColumn(table, time_column, zone, needed=True, scan=scan) if time_column else None
-            frame, timed = stacked(_canonical(table, part, metrics, time) for part in table.parts), time is not None
+            frame = stacked(_canonical(table, part, metrics, time) for part in table.parts)
+            timed = time is not None
     return MetricTable(
         role=role,
         metrics={index: metric.name for index, metric in metrics.items()},
@@ -202,8 +205,9 @@ def _checked(table: SourceTable, metric: MetricColumn, used: Sequence[str]) -> s
 
 def _unused_time(table: SourceTable, used: Sequence[str]) -> str | None:
     names = list(table.parts[0].header)
-    for files in table.files.files.values() if table.files.complete else ():
-        names += files[0].partition if files else ()
+    for files in table.files.files.values():
+        if files and table.files.complete:
+            names += files[0].partition
     taken = set(map(loose_key, used))
     return next((name for name in names if loose_key(name) not in taken and _NAMES_A_TIME.search(name.strip())), None)
 
@@ -212,9 +216,7 @@ def _canonical(
     table: SourceTable, part: Part, metrics: Mapping[int, MetricColumn], time: TimeColumn | None
 ) -> DataFrame:
     reader = CellReader(table, part)
-    whole = all(is_whole(table.cell(other, table.theirs("user_id"))) for other in table.parts)
-    row = {"user_id": reader.id(reader.ours("user_id"), whole=whole)}
-    reader.invalid(reader.ours("user_id"), f"{row['user_id']} IS NULL")
+    row = {"user_id": reader.required_id("user_id", whole=has_whole_ids(table, "user_id"))}
     row["time"], row["day"] = time.read(reader) if time else (NO_NUMBER, NO_DAY)
     for index, metric in metrics.items():
         row[f"amount_{index}"] = metric.read(reader)
@@ -226,11 +228,3 @@ def _canonical(
     tests = [metric.condition.holds(reader) for metric in metrics.values()]
     tests += [rule.condition for rule in part.invalid_if]
     return reader.select(row | {"wanted": " OR ".join(tests)}).where("wanted").drop("wanted")
-
-
-def _blank(spark: SparkSession, metrics: Mapping[int, MetricColumn]) -> DataFrame:
-    """For a table that has no partition of the wanted days."""
-    types = {"user_id": "BIGINT", "time": "BIGINT", "day": "INT"}
-    types |= {f"amount_{index}": "DOUBLE" for index in metrics}
-    types |= {"invalid_reason": "STRING", "invalid_value": "STRING", "fatal": "BOOLEAN"}
-    return spark.range(0).selectExpr(*(f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items()))

@@ -3,7 +3,7 @@
 import calendar
 import datetime as dt
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -19,6 +19,9 @@ _UNPADDED_DAY = r"^\s*((?:19|2\d)\d\d)[-/._](\d\d?)[-/._](\d\d?)(?:[-T _.].*)?$"
 _YEARS = range(2013, 2040)
 """Names that begin with these are surely years. 20112026 may be a day written first, and 20758 a day's number."""
 
+_Span = tuple[str | None, str | None]
+"""SQL literals for a range's start and for its end, which it excludes. None leaves that side open."""
+
 
 def folder_day(value: str | None) -> int | None:
     found = re.match(_DAY, value or "") or re.match(_UNPADDED_DAY, value or "")
@@ -29,6 +32,9 @@ def folder_day(value: str | None) -> int | None:
 
 
 def partition_day(cell: Cell, zone: str) -> str:
+    """SQL for the day number that a `date_column` names, or null."""
+    if cell.folder_day:
+        return cell.folder_day
     if cell.kind == "null":
         return NO_DAY
     if (day := typed_day(cell, zone)) is not None:
@@ -43,10 +49,7 @@ def partition_day(cell: Cell, zone: str) -> str:
     dashed = f"concat_ws('-', substring({text}, 1, 4), substring({text}, 5, 2), substring({text}, 7, 2))"
     has_dashes = f"instr({text}, '-') = 5 AND substring({text}, 8, 1) = '-'"
     iso = case(
-        (
-            f"octet_length({text}) = 10 AND {text} LIKE '20%' AND {has_dashes}",
-            text,
-        ),
+        (f"octet_length({text}) = 10 AND {text} LIKE '20%' AND {has_dashes}", text),
         (f"octet_length({text}) = 8 AND {text} LIKE '20%' AND TRY_CAST({text} AS INT) > 0", dashed),
         *((matches(text, day), replaced(text, day, "$1-$2-$3")) for day in (_DAY, _UNPADDED_DAY)),
     )
@@ -65,35 +68,34 @@ class Pruning:
         return day is None or any(day in window for window in self.windows)
 
     def condition(self, cell: Cell, zone: str) -> str:
-        """A filter on this column alone, with a part that only compares it with literals.
+        """A filter that keeps the wanted days, and that a table's format can use to skip files.
 
-        Iceberg is given nothing else. For text and numbers that part rules out the usual spellings of other days, and
-        a second part, which reads the day, rules out the rest.
+        Iceberg only gets comparisons of a column with literals. So for text and numbers, a first term of such
+        comparisons rules out the usual spellings of other days. A second term parses the day and rules out the rest.
         """
         if cell.kind in ("date", "timestamp", "timestamp_ntz", "wall"):
-            spans = [
-                tuple(
-                    None if day is None else _midnight(cell, day, zone) for day in (one.first, one.widened(0, 1).last)
-                )
-                for one in self.windows
-            ]
-            return _within(cell.sql, spans)
-        spans = [
-            tuple(None if day is None else str(day) for day in (one.first, one.widened(0, 1).last))
-            for one in self.windows
-        ]
-        exact = _within(partition_day(cell, zone), spans)
+            return _within(cell.sql, self._spans(lambda day: _midnight(cell, day, zone)))
+        exact = _within(partition_day(cell, zone), self._spans(str))
         if cell.kind == "string":
-            unwanted = sorted({span for dash in ("-", "") for span in self._unwanted(dash)})
+            unwanted = sorted({*self._unwanted("-"), *self._unwanted("")})
             return f"({_outside(cell.sql, [(repr(low), repr(high)) for low, high in unwanted])}) AND ({exact})"
         if cell.kind == "integer":  # yyyymmdd, and yyyymmddhh
             numbers = [(low.ljust(8, "0"), high.ljust(8, "0")) for low, high in self._unwanted("")]
-            literals = [(low + hour, high + hour) for hour in ("", "00") for low, high in numbers]
-            return f"({_outside(cell.sql, literals)}) AND ({exact})"
+            with_hours = [(f"{low}00", f"{high}00") for low, high in numbers]
+            return f"({_outside(cell.sql, numbers + with_hours)}) AND ({exact})"
         return exact
 
+    def _spans(self, literal: Callable[[int], str]) -> list[_Span]:
+        """Each window from its first day to the day after its last."""
+        spans = []
+        for window in self.windows:
+            start = None if window.first is None else literal(window.first)
+            end = None if window.last is None else literal(window.last + 1)
+            spans.append((start, end))
+        return spans
+
     def _unwanted(self, dash: str) -> Iterator[tuple[str, str]]:
-        """Ranges of names, in their order and without their ends, that hold no wanted day however it is spelt."""
+        """Sorted ranges of names that hold no wanted day, however it is spelt. A range excludes its end."""
         for wanted, run in groupby(_YEARS, lambda year: self._wants_any(dt.date(year, 1, 1), dt.date(year, 12, 31))):
             years = list(run)
             if not wanted:
@@ -117,7 +119,8 @@ class Pruning:
         return [(run[0].day, run[-1].day) for run in unwanted]
 
     def _wants_any(self, first: dt.date, last: dt.date) -> bool:
-        return any(not one.after(day_number(first) - 1).until(day_number(last)).empty for one in self.windows)
+        before, until = day_number(first) - 1, day_number(last)
+        return any(not window.after(before).until(until).empty for window in self.windows)
 
 
 def _midnight(cell: Cell, day: int, zone: str) -> str:
@@ -129,8 +132,8 @@ def _midnight(cell: Cell, day: int, zone: str) -> str:
     return f"timestamp_micros({micros}L)" if cell.kind == "timestamp" else f"{micros}L"
 
 
-def _within(value: str, spans: Sequence[tuple[str | None, ...]]) -> str:
-    """Whether the value is null, or lies in a span. A span lacks its end, and None leaves a side open."""
+def _within(value: str, spans: Sequence[_Span]) -> str:
+    """Whether the value is null, or lies in a span."""
     ranges = []
     for span in spans:
         bounds = [f"{value} {sign} {bound}" for sign, bound in zip((">=", "<"), span, strict=True) if bound]

@@ -73,7 +73,7 @@ def open_source(request: ReadRequest, config: Config, given: Any = None, pruning
 
     with blamed(partial(_run_failure, request.role, config)):
         result = whole_part(request, _run(request, statement, frames), "the query")
-        parts = [replace(result, selects_text=selects_text)]
+        parts = [replace(result, is_untyped=selects_text)]
         listing = Listing(files, complete=False)
         table = SourceTable(request.role, request.source, parts, request.notes, request.remarks, request.scan, listing)
         if request.scan:

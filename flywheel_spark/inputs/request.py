@@ -1,6 +1,5 @@
 """What a reader of files is asked for, and the loading of files together with their folders' values."""
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -12,7 +11,7 @@ from flywheel_spark.engine.engines import Engine, engine_of
 from flywheel_spark.engine.frames import checkpointed, stacked
 from flywheel_spark.inputs.files import File, file_uri, load_files, one_per_folder, reader_options
 from flywheel_spark.inputs.partitions import folder_day, partition_day
-from flywheel_spark.inputs.source_table import Cell
+from flywheel_spark.inputs.source_table import Cell, by_key
 from flywheel_spark.inputs.sql import NO_DAY, NO_TEXT, lit
 from flywheel_spark.window import day_date
 
@@ -81,52 +80,32 @@ def by_folder(files: Sequence[File], keys: Sequence[str], read: Callable[[Sequen
     """Files read folder by folder, with the `folder_columns` as literals."""
     if not keys:
         return read(files)
-    groups = defaultdict(list)
-    for file in files:
-        partition = file.partition
-        groups[tuple(partition.get(key) for key in keys)].append(file)
-
     frames = []
-    for values, some in groups.items():
+    for values, alike in by_key(files, lambda file: tuple(map(file.partition.get, keys))).items():
         literals = []
         for index, value in enumerate(values):
-            day = folder_day(value)
-            text = NO_TEXT if value is None else lit(value)
-            literals += _as_folder_columns(_folder_cell(index, keys[index]), text, NO_DAY if day is None else str(day))
-        frames.append(read(some).selectExpr("*", *literals))
+            cell, day = _folder_cell(index, keys[index]), folder_day(value)
+            literals.append(f"{NO_TEXT if value is None else lit(value)} AS {cell.sql}")
+            literals.append(f"{NO_DAY if day is None else day} AS {cell.folder_day}")
+        frames.append(read(alike).selectExpr("*", *literals))
     return stacked(frames)
 
 
 def folder_cells(keys: Sequence[str]) -> dict[str, Cell]:
+    """By `name_key`, the columns that folder names like dt=2026-11-14 give."""
     return {name_key(key): _folder_cell(index, key) for index, key in enumerate(keys)}
 
 
 def _folder_cell(index: int, key: str) -> Cell:
-    return Cell(f"_key{index}", "string", key)
-
-
-def _as_folder_columns(cell: Cell, text: str, day: str) -> list[str]:
-    return [f"{text} AS {cell.sql}", f"{day} AS {day_of_folder(cell)}"]
+    return Cell(f"_key{index}", "string", key, folder_day=f"_key{index}_day")
 
 
 def folder_columns(keys: Sequence[str]) -> list[str]:
     """For each key, its folder's value as text, and the day that this names."""
     columns = []
     for cell in folder_cells(keys).values():
-        columns += [cell.sql, day_of_folder(cell)]
+        columns += [cell.sql, str(cell.folder_day)]
     return columns
-
-
-def is_folder_cell(cell: Cell) -> bool:
-    return cell.sql.startswith("_key")
-
-
-def day_of_folder(cell: Cell) -> str:
-    """The day that a folder names. It is parsed once for the folder, and not for each of its rows.
-
-    In the benchmark, that saves 45% of a whole command.
-    """
-    return f"{cell.sql}_day"
 
 
 def partition_options(files: Sequence[File]) -> dict[str, str]:
@@ -157,9 +136,9 @@ def _in_order(frame: DataFrame, fields: Sequence[StructField], partitions: Seque
     for index, column in enumerate(fields):
         columns.append(f"_at{found.index(column.name)} AS _{index}")
     for index, column in enumerate(partitions):
-        cell = Cell(f"_at{found.index(column.name)}", column.dataType.simpleString(), column.name)
-        text = f"CAST({cell.sql} AS STRING)"
-        columns += _as_folder_columns(_folder_cell(index, column.name), text, partition_day(cell, "UTC"))
+        given = Cell(f"_at{found.index(column.name)}", column.dataType.simpleString(), column.name)
+        cell = _folder_cell(index, column.name)
+        columns += [f"CAST({given.sql} AS STRING) AS {cell.sql}", f"{partition_day(given, 'UTC')} AS {cell.folder_day}"]
     by_position = frame.toDF(*(f"_at{index}" for index in range(len(found))))
     return by_position.selectExpr(*columns)
 

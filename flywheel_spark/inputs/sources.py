@@ -21,7 +21,7 @@ from flywheel_spark.inputs.json_lines import read_json
 from flywheel_spark.inputs.lakes import SINK, TableLogs, committed, load_table
 from flywheel_spark.inputs.parquet import read_columnar
 from flywheel_spark.inputs.partitions import Pruning, folder_day
-from flywheel_spark.inputs.request import ReadRequest, is_folder_cell, partition_options
+from flywheel_spark.inputs.request import ReadRequest, partition_options
 from flywheel_spark.inputs.source_table import Part, SourceTable, best_match, part_of, positions
 
 LISTED_FORMATS = (None, "parquet", "orc", "avro", "csv", "json")
@@ -83,7 +83,7 @@ def pruned(table: SourceTable, pruning: Pruning | None, zone: str) -> SourceTabl
     parts = []
     for part in table.parts:
         cell = table.cell(part, pruning.column)
-        if is_folder_cell(cell) or cell.kind == "null":
+        if cell.folder_day or cell.kind == "null":
             parts.append(part)
         else:
             parts.append(replace(part, frame=part.frame.where(pruning.condition(cell, zone))))

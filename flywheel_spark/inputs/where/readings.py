@@ -18,7 +18,6 @@ from sqlglot import exp
 
 from flywheel_spark.errors import quoted
 from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, CellReader, number
-from flywheel_spark.inputs.request import is_folder_cell
 from flywheel_spark.inputs.source_table import Cell
 from flywheel_spark.inputs.sql import among, case, lit, matches, replaced
 from flywheel_spark.inputs.times import ISO, TimeColumn, as_timestamp, typed_wall, wall_timestamp
@@ -318,7 +317,7 @@ class _Columns:
     def is_untyped(self, column: str) -> bool:
         """Whether its text may stand for a number, a truth or a null, as in CSV."""
         cell = self.cell(column)
-        return self.reader.part.is_untyped or is_folder_cell(cell) or cell.in_json
+        return self.reader.part.is_untyped or cell.folder_day is not None or cell.in_json
 
     def is_id(self, column: str) -> bool:
         return any(self.reader.table.same(column, self.reader.table.theirs(ours)) for ours in _IDS)
