@@ -10,7 +10,7 @@ import pytest
 from pyarrow import fs
 from pyspark.errors import SparkRuntimeException
 
-from flywheel_spark.cli.init import _write_new
+from flywheel_spark.cli.log_commands import _write_new
 from flywheel_spark.engine.choice import Host, run_on
 from flywheel_spark.engine.local import start_spark
 from flywheel_spark.errors import InputError

@@ -101,7 +101,7 @@ def test_a_callers_handler_that_goes_on_is_obeyed_and_put_back():
 
 
 def test_a_command_publishes_nothing_though_ctrl_c_was_swallowed(spark, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("flywheel_spark.report.files.result_files", lambda *_: swallowed_ctrl_c() or {"a": b""})
+    monkeypatch.setattr("flywheel_spark.cli.log_commands.result_files", lambda *_: swallowed_ctrl_c() or {"a": b""})
     config = write_project(tmp_path, *random_log())
     assert main(["analyze", "--config", config, "--out", str(tmp_path / "out"), "--no-trend"]) == 130
     assert capsys.readouterr().err.endswith("flywheel: interrupted.\n")
@@ -114,7 +114,7 @@ def test_a_command_logs_no_traceback_of_what_ctrl_c_broke(monkeypatch, caplog):
         swallowed_ctrl_c()
         logging.error("a call that Ctrl-C broke", exc_info=OSError())
 
-    monkeypatch.setattr("flywheel_spark.cli.sql.run", run)
+    monkeypatch.setattr("flywheel_spark.cli.other_commands.sql", run)
     monkeypatch.setattr("sys.argv", ["flywheel", "sql", "tables"])
     monkeypatch.setattr(logging.getLogger(), "filters", [])
     assert main() == 130

@@ -1,37 +1,19 @@
-"""The `flywheel` command: arguments, messages and exit codes.
+"""The `flywheel` command: `main` parses the flags, runs a command, and turns its errors into exit codes."""
 
-A command's module has `add_arguments(parser)` and `run(args) -> int`. It imports heavy libraries inside `run`,
-so that `--help` answers at once.
-"""
-
-import argparse
 import importlib
 import logging
 import sys
 import traceback
 from collections.abc import Sequence
 
-from flywheel_spark import __version__
-from flywheel_spark.cli.console import BAD_INPUT, FAILURE, INTERRUPTED, say
-from flywheel_spark.cli.watching import watching
+from flywheel_spark.cli.arguments import parser
+from flywheel_spark.cli.console import BAD_INPUT, FAILURE, INTERRUPTED, say, watching
 from flywheel_spark.errors import InputError
 from flywheel_spark.interrupts import interruptible, is_interruption
 
 __all__ = ["main", "run_job"]
 
-_COMMANDS = {
-    "demo": "simulate an experiment, analyse it, and show the estimates beside the truth",
-    "init": "look at your two tables, and draft a configuration for them",
-    "analyze": "estimate what launching one experiment's treatments would do",
-    "daily": "report on every running experiment, reading only the latest days of the log",
-    "validate": "try a configuration on the log's first rows",
-    "aa": "test the method on your own log, by splitting users at random",
-    "backtest": "plant a known effect in your own log, and see which estimator finds it",
-    "plan": "find the detectable effect by traffic share and days",
-    "simulate": "write a synthetic log with a known true effect",
-    "study": "compare the estimators over many simulated experiments",
-    "sql": "print the estimator as one portable query, or the tables' definitions",
-}
+_READ_NO_LOG = ("demo", "simulate", "study", "sql")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -71,7 +53,7 @@ def run_job(command: str) -> None:
 
 def _run(argv: Sequence[str] | None, as_job: bool) -> int:
     try:
-        args = _parser().parse_args(argv)
+        args = parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
@@ -81,7 +63,10 @@ def _run(argv: Sequence[str] | None, as_job: bool) -> int:
         with interruptible(), watching():
             if as_job:
                 _join_cluster()
-            return int(args.run(args))
+            # Imported only now, since the libraries behind a command are slow to load.
+            module = "other_commands" if args.command in _READ_NO_LOG else "log_commands"
+            command = getattr(importlib.import_module(f"{__name__}.{module}"), args.command)
+            return int(command(args))
     except InputError as error:
         say(f"flywheel: {error!s}")
         return BAD_INPUT
@@ -107,20 +92,3 @@ def _join_cluster() -> None:
 
     if engine.submitted():
         engine.session()
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="flywheel",
-        description="A/B tests of sharing features, corrected for resharing. Start with: flywheel demo",
-        epilog="Exit codes: 0 done; 1 unexpected failure; 2 bad usage or input; 3 a check failed under --strict.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"flywheel {__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, summary in _COMMANDS.items():
-        module = importlib.import_module(f"{__name__}.{name}")
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    return parser

@@ -128,3 +128,6 @@ class Backtest(Document):
     trusted: str | None
     advice: Advising = ""
     """What to change so that the trusted estimator is the headline."""
+
+
+Pretest = AAResults | Plan | Backtest

@@ -14,7 +14,7 @@ from markupsafe import Markup, escape
 
 from flywheel_spark.advice import Advice
 from flywheel_spark.documents.model import SCHEMA_VERSION
-from flywheel_spark.documents.pretests import AAResults, Backtest, Plan
+from flywheel_spark.documents.pretests import AAResults, Backtest, Plan, Pretest
 from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results, TrendPoint
 from flywheel_spark.errors import printable
 from flywheel_spark.report import axes, calibration, charts, flywheel, numbers, planning, provenance, wording, worth
@@ -71,6 +71,12 @@ def index_page(entries: Sequence[IndexEntry], as_of: dt.date) -> str:
     groups = grouped(entries, lambda entry: entry.status)
     ordered = {status: groups[status] for status in (*_STATUSES, *groups) if status in groups}
     return _render("index.html", groups=ordered, statuses=_STATUSES, as_of=as_of, verdicts=verdicts)
+
+
+def pretest_page(pretest: Pretest) -> str:
+    if isinstance(pretest, AAResults):
+        return aa_page(pretest)
+    return plan_page(pretest) if isinstance(pretest, Plan) else backtest_page(pretest)
 
 
 def aa_page(aa: AAResults) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from flywheel_spark.documents.pretests import AAResults, AATest, Backtest, Plan
+from flywheel_spark.documents.pretests import AAResults, AATest, Backtest, Plan, Pretest
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Events, Results
 from flywheel_spark.errors import printable
 from flywheel_spark.report import backtest as words
@@ -46,6 +46,12 @@ def decisions_text(results: Results) -> str:
             words += f" ({primary.name} {primary.estimate})"
         sentences.append(f"{words}.")
     return " ".join(sentences)
+
+
+def pretest_text(pretest: Pretest) -> str:
+    if isinstance(pretest, AAResults):
+        return aa_text(pretest)
+    return plan_text(pretest) if isinstance(pretest, Plan) else backtest_text(pretest)
 
 
 def aa_text(aa: AAResults) -> str:

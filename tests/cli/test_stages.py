@@ -5,7 +5,7 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark.cli import main
-from flywheel_spark.cli.watching import watching
+from flywheel_spark.cli.console import watching
 from flywheel_spark.engine.stages import in_background, stage
 from flywheel_spark.watchers import announced, remark
 from tests.support import random_log, write_project

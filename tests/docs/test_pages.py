@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.cli import _parser, main
+from flywheel_spark.cli import main
+from flywheel_spark.cli.arguments import parser
 from flywheel_spark.config_file import load
 
 ROOT = Path(__file__).parents[2]
@@ -39,7 +40,7 @@ def test_the_tutorial_prints_what_it_shows(spark, tmp_path, monkeypatch, capsys)
             exec(text, {})
         elif language == "crontab":
             words = shlex.split(re.sub(r'"\$\(.*\)"', "2026-11-08", text.partition("&& flywheel ")[2]))
-            assert _parser().parse_args(words).strict
+            assert parser().parse_args(words).strict
         else:
             shown = ".*".join(map(re.escape, text.split("...\n")))
             printed = capsys.readouterr().out

@@ -160,6 +160,7 @@ def test_validate_says_how_much_it_tried_and_lets_an_experiment_wait_for_its_sta
     _, text, _ = init(*random_log())
     command = ["validate", "--config", str(tmp_path / "draft.toml")]
     monkeypatch.setattr(rehearsal, "MOST_ROWS", 1000)
+    monkeypatch.setattr("flywheel_spark.cli.log_commands.MOST_ROWS", 1000)
     assert main(command) == 0
     assert "first 1,000 rows" in capsys.readouterr().out
     (tmp_path / "draft.toml").write_text(f"{text}start = 2999-01-01\n")
