@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.commands import flywheel, timed
 from flywheel_spark.documents.results import Results
-from flywheel_spark.report.demo import demo_rows
+from flywheel_spark.report.terminal import demo_rows
 
 _SEEDS = range(20)
 

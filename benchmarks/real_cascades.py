@@ -12,7 +12,7 @@ import pandas as pd
 
 from flywheel_spark.cli import main
 from flywheel_spark.documents.pretests import Backtest
-from flywheel_spark.report import backtest as words
+from flywheel_spark.report import pretests
 
 if __name__ == "__main__":
     events, *flags = sys.argv[1:]
@@ -29,7 +29,11 @@ if __name__ == "__main__":
                 sys.exit(code)
             found = Backtest.model_validate_json(Path(folder, "backtest.json").read_bytes())
             lines.append(f"\n{eligible}, by {unit}: truth {found.truth.effect:.4f}, trusted {found.trusted}")
-            for one in found.results:
-                cells = words.bias(one, found), words.error(one), words.rate(one.coverage, one.coverage_se)
-                lines.append(f"| `{one.estimator}` | {' | '.join(cells)} | {one.power:.1%} | {one.undefined} |")
+            for score in found.results:
+                cells = [
+                    pretests.bias(score, found),
+                    pretests.squared_error(score),
+                    pretests.rate(score.coverage, score.coverage_se),
+                ]
+                lines.append(f"| `{score.estimator}` | {' | '.join(cells)} | {score.power:.1%} | {score.undefined} |")
     print("\n".join(lines))

@@ -54,7 +54,7 @@ class Result:
 
     def to_markdown(self) -> str:
         """The content of summary.md: the decision in a few lines, to paste into a chat or a pull request."""
-        from flywheel_spark.report.markdown import summary_markdown
+        from flywheel_spark.report.files import summary_markdown
 
         return summary_markdown(self._results)
 

@@ -24,7 +24,7 @@ from flywheel_spark.pipeline.enrolment import listed_users, optional_assignments
 from flywheel_spark.pipeline.log import Depths, checked_sample, depths_of, has_parents, prepared
 from flywheel_spark.pipeline.rows import counts_in
 from flywheel_spark.pipeline.task import Task
-from flywheel_spark.report.progress import progress
+from flywheel_spark.report.terminal import progress
 
 _USUAL_CAP = 0.99
 _MOST_BLOCKS = 200

@@ -34,8 +34,7 @@ from flywheel_spark.inputs import (
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.files import result_files
 from flywheel_spark.report.html import pretest_page
-from flywheel_spark.report.layout import blocks, paragraph, table_text
-from flywheel_spark.report.terminal import decisions_text, pretest_text, result_text
+from flywheel_spark.report.terminal import blocks, decisions_text, paragraph, pretest_text, result_text, table_text
 from flywheel_spark.storage import Folder
 
 if TYPE_CHECKING:
@@ -214,7 +213,7 @@ def _naming(task: Task) -> Iterator[None]:
 
 
 def init(args: Namespace) -> int:
-    from flywheel_spark.drafting.guessing import draft_configuration
+    from flywheel_spark.drafting.draft import draft_configuration
 
     if os.path.lexists(args.out):
         raise InputError(f"{args.out} exists, and is not overwritten. Remove it, or choose another --out.")

@@ -20,7 +20,7 @@ def demo(args: Namespace) -> int:
         from flywheel_spark.cli.log_commands import analyze_to_files
         from flywheel_spark.config_file import load
         from flywheel_spark.pipeline.task import Task
-        from flywheel_spark.report.demo import demo_text
+        from flywheel_spark.report.terminal import demo_text
         from flywheel_spark.simulate.demo import DEMO
         from flywheel_spark.simulate.log import write_log
 

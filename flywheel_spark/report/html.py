@@ -17,15 +17,8 @@ from flywheel_spark.documents.model import SCHEMA_VERSION
 from flywheel_spark.documents.pretests import AAResults, Backtest, Plan, Pretest
 from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results, TrendPoint
 from flywheel_spark.errors import printable
-from flywheel_spark.report import axes, calibration, charts, flywheel, numbers, planning, provenance, wording, worth
-from flywheel_spark.report import backtest as backtest_words
-from flywheel_spark.report.grouping import grouped
-from flywheel_spark.report.log_days import day_plots, users_plot
-from flywheel_spark.report.paper_gap import paper_gap
-from flywheel_spark.report.readings import TONES
-from flywheel_spark.report.rows import Interval, Shown, shown_rows
-from flywheel_spark.report.trend import trend as trend_charts
-from flywheel_spark.report.verdict import verdicts
+from flywheel_spark.report import breakdowns, charts, numbers, pretests, wording
+from flywheel_spark.report.rows import TONES, Interval, Shown, grouped, shown_rows
 from flywheel_spark.stats.estimators import BY_NAME
 
 _STATUSES = {
@@ -70,7 +63,7 @@ def index_page(entries: Sequence[IndexEntry], as_of: dt.date) -> str:
     """All experiments with their latest result; those whose run failed come first."""
     groups = grouped(entries, lambda entry: entry.status)
     ordered = {status: groups[status] for status in (*_STATUSES, *groups) if status in groups}
-    return _render("index.html", groups=ordered, statuses=_STATUSES, as_of=as_of, verdicts=verdicts)
+    return _render("index.html", groups=ordered, statuses=_STATUSES, as_of=as_of, verdicts=wording.verdicts)
 
 
 def pretest_page(pretest: Pretest) -> str:
@@ -80,17 +73,17 @@ def pretest_page(pretest: Pretest) -> str:
 
 
 def aa_page(aa: AAResults) -> str:
-    return _render("aa.html", aa=aa, calibration=calibration)
+    return _render("aa.html", aa=aa)
 
 
 def plan_page(plan: Plan) -> str:
-    return _render("plan.html", plan=plan, planning=planning)
+    return _render("plan.html", plan=plan)
 
 
 def backtest_page(backtest: Backtest) -> str:
-    spreads = map(backtest_words.spread, backtest.results)
+    spreads = map(pretests.spread, backtest.results)
     axis = charts.interval_axis([*charts.typical(spreads), Interval(backtest.truth.effect)])
-    return _render("backtest.html", backtest=backtest, words=backtest_words, axis=axis)
+    return _render("backtest.html", backtest=backtest, axis=axis)
 
 
 def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> str:
@@ -101,24 +94,22 @@ def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> st
         "report.html",
         results=results,
         embedded=embedded,
-        verdicts=verdicts(results),
+        verdicts=wording.verdicts(results),
         failures=results.checks_with("fail"),
         warnings=results.checks_with("warn"),
         passed=results.checks_with("ok"),
         sequential=results.sequential,
         interval=wording.confidence(results),
-        launches=flywheel.launches(results),
+        launches=breakdowns.launches(results),
         estimators=BY_NAME,
         views=wording.views(results),
-        paper_gap=paper_gap(results),
+        paper_gap=wording.paper_gap(results),
         metrics=metrics,
         segments=grouped(segments, lambda shown: shown.row.metric),
-        trend=trend_charts(trend),
-        day_plots=day_plots(results),
-        users_plot=users_plot(results),
+        trend=charts.trend(trend),
+        day_plots=charts.day_plots(results),
+        users_plot=charts.users_plot(results),
         trend_days=len(trend),
-        provenance=provenance,
-        worth=worth,
     )
 
 
@@ -139,9 +130,8 @@ def _environment() -> Environment:
     style = _source("style.css")
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
     environment.globals.update(style=Markup(style), style_hash=digest, format_version=SCHEMA_VERSION, tones=TONES)
-    environment.globals.update(
-        axes=axes, charts=charts, numbers=numbers, wording=wording, SHARE_VIEWS=SHARE_VIEWS, REACTIVATION=REACTIVATION
-    )
+    environment.globals.update(breakdowns=breakdowns, charts=charts, numbers=numbers, pretests=pretests)
+    environment.globals.update(wording=wording, SHARE_VIEWS=SHARE_VIEWS, REACTIVATION=REACTIVATION)
     environment.filters["by_arm"] = lambda rows: grouped(rows, lambda shown: shown.row.arm).items()
     return environment
 

@@ -71,5 +71,4 @@ def p_value(value: float | None) -> str:
 
 def p_equals(value: float | None) -> str:
     """A p-value inside a sentence."""
-    text = p_value(value)
-    return f"p {text}" if text.startswith("<") else f"p = {text}"
+    return f"p {p_value(value)}" if known(value) and value < _SMALLEST_P else f"p = {p_value(value)}"

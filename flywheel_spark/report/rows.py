@@ -1,10 +1,29 @@
-"""Result rows as every output shows them: which interval leads, and whether an effect counts as real."""
+"""Result rows as every output shows them: which interval leads, and how each metric stands against its goal."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
-from flywheel_spark.documents.results import Better, Results, Row
+from flywheel_spark.documents.results import SPILLOVER, Better, Criterion, Decision, Results, Row
 from flywheel_spark.report import numbers
 from flywheel_spark.stats.estimators import BY_NAME
+
+TONES = {
+    "good": "Better",
+    "bad": "Worse",
+    "unclear": "Inconclusive",
+    "undefined": "No estimate",
+    "blocked": "Do not act",
+}
+"""The labels of metrics that decide nothing."""
+_STATUSES = {
+    "met": ("good", "Met"),
+    "missed": ("bad", "Missed"),
+    "unclear": ("unclear", "Not clear"),
+    "undefined": ("undefined", "No estimate"),
+}
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -19,6 +38,10 @@ class Interval:
     @property
     def bounded(self) -> bool:
         return all(map(numbers.known, (self.value, self.low, self.high)))
+
+    @property
+    def width(self) -> float | None:
+        return None if self.low is None or self.high is None else self.high - self.low
 
     @property
     def excludes_zero(self) -> bool:
@@ -99,9 +122,73 @@ class Shown:
         return BY_NAME[self.row.estimator].meaning if self.row.estimator in BY_NAME else ""
 
 
+@dataclass(frozen=True)
+class Reading:
+    """A metric's headline, beside what the experiment asks of that metric."""
+
+    shown: Shown
+    name: str
+    criterion: Criterion | None
+    """None for a metric that decides nothing."""
+    own_effect: bool
+    """Whether it is a per-user metric's, and leaves out what views do to their receivers."""
+    blocked: bool
+    """Whether a check failed."""
+
+    @property
+    def tone(self) -> str:
+        if self.blocked:
+            return "blocked"
+        return _STATUSES[self.criterion.status][0] if self.criterion else self.shown.tone
+
+    @property
+    def label(self) -> str:
+        return _STATUSES[self.criterion.status][1] if self.criterion and not self.blocked else TONES[self.tone]
+
+    @property
+    def figure(self) -> Interval:
+        """A threshold is a percentage, so the estimate beside it is one too."""
+        relative = self.shown.lead.relative
+        return relative if self.criterion and self.criterion.threshold and relative.bounded else self.shown.figure
+
+    @property
+    def threshold(self) -> float | None:
+        """In the unit of `figure`."""
+        if self.criterion is None:
+            return None
+        return self.criterion.threshold * (1 if self.figure.relative else abs(self.shown.row.control or 0))
+
+    @property
+    def scope(self) -> str:
+        """What a per-user metric's figure takes in; empty for any other."""
+        if self.shown.row.estimator == SPILLOVER:
+            return "total effect"
+        return "own effect" if self.own_effect else ""
+
+    @property
+    def demand(self) -> str:
+        """Such as "Guardrail: may fall by at most 1%". Empty for a metric that decides nothing and should be high."""
+        criterion = self.criterion
+        if criterion is None:
+            return "Lower is better" if self.shown.better == "lower" else ""
+        improve, worsen = ("rise", "fall") if criterion.better == "higher" else ("fall", "rise")
+        size = numbers.level(abs(criterion.threshold))
+        demand = f"must {improve}"
+        if criterion.least_gain > 0:
+            demand = f"must {improve} by over {size}"
+        elif criterion.least_gain < 0:
+            demand = f"may {worsen} by at most {size}"
+        return f"{criterion.role.capitalize()}: {demand}"
+
+    @property
+    def estimate(self) -> str:
+        return self.figure.text if self.figure.relative else f"{self.figure.text} per user"
+
+
 def shown_rows(results: Results) -> list[Shown]:
     """Every row: metrics and arms in the results' order, and within them the headline, then the others by rank."""
-    places = {key: at for at, key in enumerate(dict.fromkeys((r.segment, r.metric, r.arm) for r in results.results))}
+    keys = dict.fromkeys((row.segment, row.metric, row.arm) for row in results.results)
+    places = {key: at for at, key in enumerate(keys)}
 
     def place(row: Row) -> tuple[int, bool, float]:
         rank = BY_NAME[row.estimator].rank if row.estimator in BY_NAME else float("inf")
@@ -126,3 +213,29 @@ def inference(row: Row, sequential: bool) -> Inference:
     if (row.control or 0) < 0:
         relative = Interval(relative=True)  # against a negative control, a rise would read as a negative percentage
     return Inference(effect, relative, *p_values)
+
+
+def readings(results: Results, arm: str, decision: Decision) -> list[Reading]:
+    """The primary first, then the guardrails, then the others."""
+    criteria = {criterion.metric: criterion for criterion in decision.criteria}
+    headlines = {}
+    for shown in shown_rows(results):
+        if shown.row.headline and shown.row.segment is None and shown.row.arm == arm:
+            headlines[shown.row.metric] = shown
+
+    settings, blocked = results.settings, decision.decision == "do_not_act"
+    found = []
+    for metric in dict.fromkeys([*criteria, *headlines]):
+        if metric in headlines:
+            shown = headlines[metric]
+            own_effect = metric in settings.user_metrics and shown.row.estimator != SPILLOVER
+            found.append(Reading(shown, settings.called(metric), criteria.get(metric), own_effect, blocked))
+    return found
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], str]) -> dict[str, list[Item]]:
+    """The items by their key, in the order in which they come."""
+    groups: dict[str, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups

@@ -1,17 +1,24 @@
-"""Results as plain text, at most 100 columns wide."""
+"""Results as plain text, at most 100 columns wide. Rich draws it, and never reads users' text as markup."""
 
-from collections.abc import Iterator, Sequence
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
-from flywheel_spark.documents.pretests import AAResults, AATest, Backtest, Plan, Pretest
-from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Events, Results
+from rich import box
+from rich.cells import cell_len, set_cell_size
+from rich.console import Console, RenderableType
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+from flywheel_spark.documents.pretests import AAResults, AATest, Backtest, Plan, PlanNeed, Pretest
+from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Events, Results, Row
 from flywheel_spark.errors import printable
-from flywheel_spark.report import backtest as words
-from flywheel_spark.report import calibration, numbers, planning, wording
-from flywheel_spark.report.flywheel import Wheel, launches
-from flywheel_spark.report.layout import blocks, clipped, paragraph, table_text
+from flywheel_spark.report import numbers, pretests, wording
+from flywheel_spark.report.breakdowns import Wheel, launches, worth_sentences
 from flywheel_spark.report.rows import Shown, shown_rows
-from flywheel_spark.report.verdict import Verdict, verdicts
-from flywheel_spark.report.worth import worth_sentences
+from flywheel_spark.report.wording import Verdict, verdicts
 from flywheel_spark.stats.estimators import BY_NAME
 
 _LONGEST_BAR = 50
@@ -19,6 +26,16 @@ _BINS = 10
 _NEGLIGIBLE = 1e-5
 _SHARES_ACROSS = 7
 _BESIDE = (SPILLOVER, "flywheel", "dm")
+
+_DEMO_CELLS = 38
+_DEMO_LABEL = 19
+
+_WIDTH = 100
+
+_LONGEST_LABEL = 22
+_NUMERIC = re.compile(rf"[-+<]? ?\.?\d|{numbers.MISSING}$|-?$")
+_QUOTES = str.maketrans("“”", '""')
+_UNDERLINED = box.Box("\n".join(["    ", "    ", " -  ", *["    "] * 5]), ascii=True)
 
 
 def result_text(results: Results) -> str:
@@ -63,33 +80,29 @@ def aa_text(aa: AAResults) -> str:
 def plan_text(plan: Plan) -> str:
     title = f"Detectable lift by {plan.estimator}, from {wording.window(plan)}."
     return blocks(
-        paragraph(f"{title} {planning.meaning(plan)} {plan.population}"),
-        *(_plan_needs(plan, metric) for metric in planning.needs_by_metric(plan)),
-        *map(_plan_grid, planning.grids(plan)),
+        paragraph(f"{title} {pretests.plan_meaning(plan)} {plan.population}"),
+        *(_plan_needs(plan, needs) for needs in pretests.needs_by_metric(plan)),
+        *map(_plan_grid, pretests.grids(plan)),
         "\n".join(paragraph(str(note), "- ") for note in plan.notes),
     )
 
 
 def backtest_text(backtest: Backtest) -> str:
-    rows = [
-        [
-            f"{'*' if one.estimator == backtest.trusted else ' '} {one.estimator}",
-            words.bias(one, backtest),
-            words.error(one),
-            words.rate(one.coverage, one.coverage_se),
-            words.rate(one.power, one.power_se),
-            one.undefined,
-        ]
-        for one in backtest.results
-    ]
+    rows, objections = [], []
+    for score in backtest.results:
+        name = f"{'*' if score.estimator == backtest.trusted else ' '} {score.estimator}"
+        errors = pretests.bias(score, backtest), pretests.squared_error(score)
+        rates = pretests.rate(score.coverage, score.coverage_se), pretests.rate(score.power, score.power_se)
+        rows.append([name, *errors, *rates, score.undefined])
+        if score.objection:
+            objections.append(paragraph(f"{score.estimator}: {score.objection}", hang="  "))
+    reasons = [paragraph(reason, "  ") for reason in pretests.backtest_reasons(backtest)]
     return blocks(
-        paragraph(f"Backtest, {numbers.plural(backtest.replicates, 'replicate')}. {words.planted(backtest)}"),
-        "\n".join([paragraph(words.finding(backtest)), *(paragraph(text, "  ") for text in words.reasons(backtest))]),
+        paragraph(f"Backtest, {numbers.plural(backtest.replicates, 'replicate')}. {pretests.planted_effect(backtest)}"),
+        "\n".join([paragraph(pretests.backtest_finding(backtest)), *reasons]),
         table_text(["estimator", "bias", "MSE", "coverage", "power", "undefined"], rows),
-        "\n".join(
-            paragraph(f"{one.estimator}: {one.objection}", hang="  ") for one in backtest.results if one.objection
-        ),
-        *map(paragraph, words.cautions(backtest)),
+        "\n".join(objections),
+        *map(paragraph, pretests.backtest_cautions(backtest)),
     )
 
 
@@ -108,7 +121,7 @@ def _findings(results: Results) -> Iterator[str]:
 
 
 def _estimates(verdict: Verdict, rows: Sequence[Shown]) -> str:
-    """Each metric's headline. Under share views stand the estimates `_BESIDE` it."""
+    """A table of each metric's headline, with some other estimates under it."""
     lines, reasons = [], []
     for reading in verdict.readings:
         row = reading.shown.row
@@ -118,9 +131,8 @@ def _estimates(verdict: Verdict, rows: Sequence[Shown]) -> str:
         lines.append([clipped(row.metric), *_figures(reading.shown), text])
         reasons.append(None if reading.shown.defined else row.reason)
         for shown in rows:
-            if (shown.row.metric, shown.row.arm, shown.row.segment) == (row.metric, row.arm, None) and _is_listed(
-                shown
-            ):
+            same = (shown.row.metric, shown.row.arm, shown.row.segment) == (row.metric, row.arm, None)
+            if same and _is_listed(shown):
                 lines.append([f"  {clipped(shown.row.estimator)}", *_figures(shown), ""])
                 reasons.append(None if shown.defined else shown.row.reason)
     header = [clipped(verdict.arm), "lift", wording.confidence(verdict.results), "per user", "p", ""]
@@ -129,13 +141,13 @@ def _estimates(verdict: Verdict, rows: Sequence[Shown]) -> str:
 
 
 def _is_negligible(shown: Shown) -> bool:
-    """As reactivation is, where every user receives a view anyway."""
+    """Whether the whole interval is next to zero, as for reactivation when every user receives a view anyway."""
     lift = shown.lead.relative
     return lift.low is not None and lift.high is not None and max(abs(lift.low), abs(lift.high)) < _NEGLIGIBLE
 
 
 def _is_listed(shown: Shown) -> bool:
-    """Baselines are computed only on request, so they are wanted."""
+    """Whether it is shown under its headline. Baselines always are, since the user asked for them."""
     row = shown.row
     is_baseline = row.estimator in BY_NAME and BY_NAME[row.estimator].baseline
     return not row.headline and (is_baseline or (row.metric == SHARE_VIEWS and row.estimator in _BESIDE))
@@ -169,18 +181,14 @@ def _cascades(results: Results) -> str:
     for arm, launch in launches(results).items():
         wheels.setdefault(f"before {launch.estimator}", ("today", launch.before))
         wheels[f"after {arm}"] = f"{clipped(arm)} launched", launch.after
-    rows = [[name, *map(numbers.number, (one.direct, one.multiplier, one.total))] for name, one in wheels.values()]
-    return (
-        table_text([f"{clipped(wording.views(results))} per user", "direct", "multiplier", "total"], rows)
-        if rows
-        else ""
-    )
+    rows = [[name, wheel.direct, wheel.multiplier, wheel.total] for name, wheel in wheels.values()]
+    header = [f"{clipped(wording.views(results))} per user", "direct", "multiplier", "total"]
+    return table_text(header, rows) if rows else ""
 
 
 def _arms(results: Results) -> str:
-    return paragraph(
-        f"Users: {', '.join(f'{arm.users:,} in {clipped(label)}' for label, arm in results.arms.items())}."
-    )
+    sizes = [f"{arm.users:,} in {clipped(label)}" for label, arm in results.arms.items()]
+    return paragraph(f"Users: {', '.join(sizes)}.")
 
 
 def _segments(results: Results, headlines: Sequence[Shown]) -> str:
@@ -206,8 +214,8 @@ def _aa_test(metric: str, test: AATest, alpha: float) -> str:
     lines = [
         paragraph(f"{metric} ({test.status}): {test.message!s}", hang="  "),
         f"  Splits: {numbers.count(test.replicates)}, of which {numbers.count(test.undefined)} undefined",
-        f"  False alarms: {calibration.rate(test)}; {numbers.level(alpha)} expected",
-        f"  Uniformity: {calibration.uniformity(test)}",
+        f"  False alarms: {pretests.false_alarms(test)}; {numbers.level(alpha)} expected",
+        f"  Uniformity: {pretests.uniformity(test)}",
         "  p-values (the bars should be about equally long):",
         *_bars(test.p_values),
     ]
@@ -215,21 +223,139 @@ def _aa_test(metric: str, test: AATest, alpha: float) -> str:
 
 
 def _bars(p_values: Sequence[float]) -> Iterator[str]:
-    counts = calibration.histogram(p_values, _BINS)
+    counts = pretests.histogram(p_values, _BINS)
     for at, splits in enumerate(counts):
         bar = "#" * round(_LONGEST_BAR * splits / max(counts))
         yield f"    {at / _BINS:.1f}-{(at + 1) / _BINS:.1f}  {bar:<{_LONGEST_BAR}}  {splits:,}"
 
 
-def _plan_grid(grid: planning.Grid) -> str:
+def _plan_grid(grid: pretests.Grid) -> str:
     lines = [paragraph(f"{grid.metric}, by share of users in the test")]
     for first in range(0, len(grid.shares), _SHARES_ACROSS):
         shares = grid.shares[first : first + _SHARES_ACROSS]
-        rows = [[days, *(numbers.percent(grid.cells[days, one].detectable) for one in shares)] for days in grid.days]
+        rows = []
+        for days in grid.days:
+            rows.append([days, *(numbers.percent(grid.cells[days, share].detectable) for share in shares)])
         lines.append(table_text(["days", *map(numbers.level, shares)], rows))
     return "\n".join([*lines, *(paragraph(reason, "n/a: ") for reason in grid.reasons)])
 
 
-def _plan_needs(plan: Plan, metric: str) -> str:
-    rows = [[need.days, *planning.need_cells(need)] for need in planning.needs_by_metric(plan)[metric]]
-    return f"{paragraph(planning.answer(plan, metric))}\n{table_text(['days', 'users needed', 'share of all'], rows)}"
+def _plan_needs(plan: Plan, needs: list[PlanNeed]) -> str:
+    rows = [[need.days, *pretests.need_cells(need)] for need in needs]
+    table = table_text(["days", "users needed", "share of all"], rows)
+    return f"{paragraph(pretests.shortest_test(plan, needs))}\n{table}"
+
+
+def demo_rows(results: Results) -> tuple[Row, Row]:
+    """The difference in means, and the headline."""
+    rows = [row for row in results.results if row.metric == SHARE_VIEWS and row.segment is None]
+    return next(row for row in rows if row.estimator == "dm"), next(row for row in rows if row.headline)
+
+
+def demo_text(results: Results, truth: float) -> str:
+    """The demo's estimates beside the truth, on one screen."""
+    ordinary, ours = map(_estimate_and_ends, demo_rows(results))
+    users, q = sum(arm.users for arm in results.arms.values()), results.arms[results.settings.control].q
+    lowest, highest = min(0, ordinary[1], ours[1]), 1.05 * max(truth, ordinary[2], ours[2])
+
+    def cell(value: float) -> int:
+        return round((value - lowest) / (highest - lowest) * (_DEMO_CELLS - 1))
+
+    def line(label: str, effect: float, low: float, high: float) -> str:
+        marks = dict.fromkeys(range(cell(low), cell(high)), "-") | {cell(low): "[", cell(high): "]"}
+        marks |= {cell(0): "|", cell(truth): ":", cell(effect): "o"}
+        drawn = "".join(marks.get(at, " ") for at in range(_DEMO_CELLS))
+        return f"{label:{_DEMO_LABEL}}{drawn} {effect:+.2f}" + (f" ({low:.2f} to {high:.2f})" if low < high else "")
+
+    def judged(name: str, effect: float, low: float, high: float) -> str:
+        error = f"{abs(effect / truth - 1):.0%} too {'low' if effect < truth else 'high'}"
+        return f"{name} is {error}, and its interval {'holds' if low <= truth <= high else 'misses'} the truth."
+
+    return blocks(
+        f"A simulated A/B test of a sharing feature: {users:,} users, {results.events.used:,} shared views.\n"
+        f"Each view leads to {q:.2f} more. Those reshares land in both arms.",
+        "Shared views per user that a launch would add, with 95% intervals:",
+        "\n".join(
+            [
+                line("Ordinary A/B test", *ordinary),
+                line("flywheel-spark", *ours),
+                line("The truth", truth, truth, truth),
+                " " * (_DEMO_LABEL + cell(0)) + "0",
+            ]
+        ),
+        f"{judged('The ordinary test', *ordinary)}\n{judged('flywheel-spark', *ours)}",
+    )
+
+
+def _estimate_and_ends(row: Row) -> tuple[float, float, float]:
+    assert row.effect is not None and row.ci_low is not None and row.ci_high is not None
+    return row.effect, row.ci_low, row.ci_high
+
+
+def table_text(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    """Columns of numbers, but for the first, are aligned right. The last column wraps if it is text and must."""
+    head, *lines = [[_cell(value) for value in row] for row in (header, *rows)]
+    table = Table(box=_UNDERLINED, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+    for at, name in enumerate(head):
+        right = at > 0 and all(_NUMERIC.match(line[at]) for line in lines if at < len(line))
+        wraps = at == len(head) - 1 and not right
+        table.add_column(Text(name), justify="right" if right else "left", no_wrap=not wraps, overflow="fold")
+    for line in lines:
+        table.add_row(*map(Text, line))
+    # A figure is never cut, so a table whose other columns need more than the usual width gets it.
+    needed = sum(
+        max(cell_len(line[at]) for line in (head, *lines) if at < len(line)) + 2 for at in range(len(head) - 1)
+    )
+    return _drawn(table, max(_WIDTH, needed + 15))
+
+
+def paragraph(text: str, first: str = "", hang: str | None = None) -> str:
+    """Wrapped, with `first` before the first line, and `hang` or as many spaces before the others."""
+    hang = " " * len(first) if hang is None else hang
+    words = " ".join(printable(text.translate(_QUOTES)).split())
+    return first + _drawn(Text(words), _WIDTH - max(len(first), len(hang))).replace("\n", f"\n{hang}")
+
+
+def clipped(label: str) -> str:
+    """The label in a table's first column. Its end is kept, since that is where labels tend to differ."""
+    text = printable(label)
+    if cell_len(text) <= _LONGEST_LABEL:
+        return text
+    end = text[-5:]
+    return f"{set_cell_size(text, _LONGEST_LABEL - 3 - cell_len(end))}...{end}"
+
+
+def blocks(*parts: str) -> str:
+    return "\n\n".join(part for part in parts if part)
+
+
+def _cell(value: object) -> str:
+    return numbers.number(value) if value is None or isinstance(value, float) else printable(str(value))
+
+
+def _drawn(shown: RenderableType, width: int) -> str:
+    text = io.StringIO()
+    Console(file=text, width=width, height=25, color_system=None, force_jupyter=False, legacy_windows=False).print(
+        shown
+    )
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+@contextmanager
+def progress(done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """Show progress through replications on standard error: a bar on a terminal, and in a log a line at each tenth."""
+    console = Console(stderr=True)
+    if done:
+        console.print(f"Resuming: {done:,} of {total:,} replications are in checkpoints.")
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bar:
+        task = bar.add_task("Replications", total=total, completed=done)
+
+        def advance(count: int) -> None:
+            nonlocal done
+            bar.advance(task, count)
+            if not console.is_terminal and 10 * (done + count) // total > 10 * done // total:
+                console.print(f"{done + count:,} of {total:,} replications done.")
+            done += count
+
+        yield advance

@@ -4,7 +4,7 @@ import pytest
 from flywheel_spark.analysis import run as rehearsal
 from flywheel_spark.cli import main
 from flywheel_spark.config_file import load
-from flywheel_spark.drafting import names
+from flywheel_spark.drafting.tables import EVENTS, candidates
 from tests.support import estimate, expected, random_log, read_json, vectors, write_partitions
 
 THEIRS = {
@@ -120,7 +120,7 @@ def test_a_missing_column_points_to_init(spark, tmp_path, capsys, missing):
     "name", ["referrer", "sender_country", "viewer_age", "parent_share_id", "ingested_at", "scroll_depth", "topic_id"]
 )
 def test_names_that_only_look_alike(name):
-    assert not any(names.candidates(names.EVENTS, [name]).values())
+    assert not any(candidates(EVENTS, [name]).values())
 
 
 def test_a_draft_for_a_referral_programme_can_be_analysed_and_proposes_its_days(init, tmp_path):

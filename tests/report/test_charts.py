@@ -3,9 +3,9 @@ import datetime as dt
 import pytest
 
 from flywheel_spark.documents.results import TrendPoint
-from flywheel_spark.report import axes, calibration, charts
+from flywheel_spark.report import charts, pretests
+from flywheel_spark.report.charts import trend
 from flywheel_spark.report.rows import Interval
-from flywheel_spark.report.trend import trend
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def point(row):
 
 @pytest.mark.parametrize("values", [[], [0], [0.2, 0.3], [-5e-12, None], [-1e200, 3e200], [1e-320]])
 def test_an_axis_holds_zero_and_every_value(values):
-    axis = axes.linear(values)
+    axis = charts.linear_axis(values)
     assert all(0 < axis.at(value or 0) < 100 for value in [0, *values])
     labels = [label for _, label in axis.ticks]
     assert "0" in labels
@@ -23,7 +23,7 @@ def test_an_axis_holds_zero_and_every_value(values):
 
 
 def test_a_logarithmic_axis_gives_equal_ratios_equal_room():
-    axis = axes.logarithmic([0.01, 1.0])
+    axis = charts.logarithmic_axis([0.01, 1.0])
     assert axis.at(0.1) == pytest.approx((axis.at(0.01) + axis.at(1.0)) / 2, abs=0.01)
 
 
@@ -57,4 +57,4 @@ def test_a_clear_segment_stays_on_the_chart_however_large():
 
 
 def test_the_histogram_counts_both_ends():
-    assert calibration.histogram([0.0, 0.24, 0.25, 1.0], 4) == [2, 1, 0, 1]
+    assert pretests.histogram([0.0, 0.24, 0.25, 1.0], 4) == [2, 1, 0, 1]

@@ -1,6 +1,6 @@
 import pytest
 
-from flywheel_spark.report.flywheel import Launch, Wheel, launches
+from flywheel_spark.report.breakdowns import Launch, Wheel, launches
 
 
 def test_the_two_parts_add_up_to_the_difference_in_totals(document):

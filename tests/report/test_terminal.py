@@ -1,7 +1,6 @@
 from rich.cells import cell_len
 
-from flywheel_spark.report.layout import table_text
-from flywheel_spark.report.terminal import aa_text, plan_text, result_text
+from flywheel_spark.report.terminal import aa_text, plan_text, result_text, table_text
 
 
 def test_a_table_aligns_numbers_right_and_counts_wide_characters():

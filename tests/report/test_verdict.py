@@ -3,8 +3,8 @@ import datetime as dt
 import pytest
 from markdown_it import MarkdownIt
 
-from flywheel_spark.report.markdown import summary_markdown
-from flywheel_spark.report.verdict import verdicts
+from flywheel_spark.report.files import summary_markdown
+from flywheel_spark.report.wording import verdicts
 
 WEEK = [{"day": dt.date(2026, 11, day), "views": 9, "reshare_share": 0.2, "filled": {}} for day in range(1, 8)]
 

@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark.engine.workers import run_all
 from flywheel_spark.errors import InputError
-from flywheel_spark.report.progress import progress
+from flywheel_spark.report.terminal import progress
 from flywheel_spark.simulate.edge_list import read_edge_list
 from flywheel_spark.simulate.studies import figures
 from flywheel_spark.simulate.studies.checkpoints import Checkpoints, Finished
