@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
 
+from flywheel_spark.advice import Text
 from flywheel_spark.checks.measures import Measures
 from flywheel_spark.checks.segments import Shifted
 from flywheel_spark.checks.selection import lists_only_senders
@@ -27,7 +28,7 @@ from flywheel_spark.window import day_date
 MANY_INVALID = 0.001
 """The share of a table's rows that may be unreadable without a warning."""
 
-Finding = tuple[str, str]
+Finding = tuple[str, Text]
 """A sentence on what is wrong, and one of advice."""
 
 

@@ -1,5 +1,6 @@
 """Checks of the log's rows."""
 
+from flywheel_spark.advice import joined
 from flywheel_spark.checks.check import MANY_INVALID, Facts, fail, ok, p_text, warn
 from flywheel_spark.checks.measures import repeats_by_group
 from flywheel_spark.checks.selection import SURPRISING
@@ -28,8 +29,8 @@ def input_files(facts: Facts) -> Check:
         notes += counted.table.notes
         remarks += counted.table.remarks
     if notes:
-        return warn("input_files", " ".join(notes), "Correct the tables, or make sure that this is what you intend.")
-    return ok("input_files", " ".join(["The tables were read as they are written.", *remarks]))
+        return warn("input_files", joined(notes), "Correct the tables, or make sure that this is what you intend.")
+    return ok("input_files", joined(["The tables were read as they are written.", *remarks]))
 
 
 def dropped_rows(facts: Facts) -> Check:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from flywheel_spark.advice import joined
 from flywheel_spark.checks.check import MANY_INVALID, Facts, Finding, days_text, ok, warn
 from flywheel_spark.checks.days import NEARLY_EMPTY
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Spillover
@@ -21,7 +22,7 @@ def metric_tables(facts: Facts) -> Check | None:
         findings += [*_missing_days(facts, counted), *_nobody(facts, counted), *_invalid_rows(counted)]
     if findings:
         sentences, advice = zip(*findings, strict=True)
-        return warn("metric_tables", " ".join(sentences), " ".join(dict.fromkeys(advice)))
+        return warn("metric_tables", " ".join(sentences), joined(dict.fromkeys(advice)))
     return ok("metric_tables", " ".join(map(_summary, tables)))
 
 
@@ -84,7 +85,7 @@ def spillover(facts: Facts) -> Check | None:
         findings += [*_unmeasured(facts, arm, found), *_loop(facts, arm, found)]
     if findings:
         sentences, advice = zip(*findings, strict=True)
-        return warn("spillover", " ".join(dict.fromkeys(sentences)), " ".join(dict.fromkeys(advice)))
+        return warn("spillover", " ".join(dict.fromkeys(sentences)), joined(dict.fromkeys(advice)))
     weakest = min(abs(found.first_stage) for found in facts.spillover.values())
     return ok("spillover", f"The arms' contacts differ by {weakest:.0f} standard errors, and show no clear loop.")
 

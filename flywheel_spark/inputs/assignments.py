@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import Flag, Message, Setting, Text, Under
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, Config, Experiment, label_key, loose_key
 from flywheel_spark.engine.frames import stacked, to_arrow
 from flywheel_spark.errors import InputError, quoted
@@ -19,14 +20,11 @@ from flywheel_spark.inputs.cells import (
     SPACES,
     CellReader,
     has_whole_ids,
-    remedies_for_assignments,
-    remedy_for,
 )
 from flywheel_spark.inputs.failures import explained
-from flywheel_spark.inputs.files import Listing
 from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import Cell, Part, SourceTable, column_keys
+from flywheel_spark.inputs.source_table import Cell, Part, ReadTable, SourceTable, column_keys
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, NO_TEXT, among, case, lit
 from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.inputs.where.condition import Condition
@@ -44,8 +42,7 @@ _SAMPLED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
-class AssignmentTable:
-    _table: SourceTable
+class AssignmentTable(ReadTable):
     _config: Config
     _time: TimeColumn
     _condition: Condition
@@ -54,35 +51,18 @@ class AssignmentTable:
     _sampling: threading.Lock = field(default_factory=threading.Lock)
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """Warnings about things that could make a number wrong in any experiment."""
-        return tuple(dict.fromkeys(self._table.notes))
-
-    @property
-    def remarks(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._table.remarks))
-
-    @property
-    def listing(self) -> Listing:
-        return self._table.files
-
-    @property
     def parsed(self) -> bool:
         return self._table.is_costly("user_id")
 
-    def warnings_for(self, experiment: Experiment) -> tuple[str, ...]:
+    def warnings_for(self, experiment: Experiment) -> tuple[Text, ...]:
         """Warnings that concern this experiment alone. They cost one query at most."""
-        warnings = []
+        warnings: list[Text] = []
         with explained(self._place):
             for segment in experiment.segments:
                 warnings += self._table.gaps(segment, "their users have no segment")
             if "experiment_id" not in self.columns:
                 warnings += self._pooling_warnings(experiment)
         return tuple(warnings)
-
-    def remedy(self, reason: str) -> str:
-        """Advice on rows whose `invalid_reason` is this column."""
-        return remedy_for(remedies_for_assignments(self._config), reason)
 
     def experiment_ids(self) -> list[str]:
         """A few of the experiments that the table holds."""
@@ -124,7 +104,8 @@ class AssignmentTable:
         if experiment.phases:
             self._table.require_ours("assigned_at", self.columns, "It tells the phase of each user. ")
         if experiment.id is None and len(ids := self.experiment_ids()) > 1:
-            raise InputError(f"The assignments hold several experiments: {quoted(ids)}. Pass --experiment to choose.")
+            found = f"The assignments hold several experiments: {quoted(ids)}."
+            raise InputError(Message(found, " Pass ", Flag("experiment"), " to choose."))
         with explained(self._place):
             return stacked(self._canonical(part, experiment, others) for part in self._table.parts)
 
@@ -160,7 +141,7 @@ class AssignmentTable:
         sample = to_arrow(stacked(frames).distinct().limit(2 * _SAMPLED_ROWS)).drop_null()
         return sample if len(sample["experiment"].unique()) > 1 else None
 
-    def _pooling_warnings(self, experiment: Experiment) -> list[str]:
+    def _pooling_warnings(self, experiment: Experiment) -> list[Text]:
         """For a table without experiment_id: warnings about columns that seem to tell several experiments apart."""
         wanted = label_key(experiment.id or "")
         suspects = self._not_ours(cell for cell in _numbers_and_texts(self._table) if _may_hold(cell, wanted))
@@ -174,7 +155,8 @@ class AssignmentTable:
         table = self._table
         part = part if chosen is None else _narrowed(table, part, chosen)
         reader = CellReader(table, self._condition.applied(table, part))
-        user = reader.required_id("user_id", whole=has_whole_ids(table, "user_id"))
+        whole = has_whole_ids(table, "user_id")
+        user = reader.required_id("user_id", "Fill in the user, or leave these rows out.", whole=whole)
         row = {"user_id": user, "arm": self._arm(reader), "time": NO_NUMBER, "day": NO_DAY}
         if "assigned_at" in self.columns:
             row["time"], row["day"] = self._time.read(reader, optional=True)
@@ -192,11 +174,14 @@ class AssignmentTable:
         if "arm" in self.columns:
             cell = reader.ours("arm")
             label = reader.label(cell, chain.from_iterable(arms.values()))
+            remedy: Text = "Give each user an arm, or leave out the users who have none."
         else:
             cell, label = reader.ours("z"), self._paper_arm(reader)
+            remedy = "Write 1 for treatment and 0 for control, or name this column as arm "
+            remedy += Under("assignments", "columns") + "."
         mapped = [(among(f"coalesce({label}, '')", labels), lit(arm)) for arm, labels in arms.items()]
         arm = case(*mapped, otherwise=label)
-        reader.invalid(cell, f"{arm} IS NULL")
+        reader.invalid(cell, f"{arm} IS NULL", remedy)
         return arm
 
     def _paper_arm(self, reader: CellReader) -> str:
@@ -205,7 +190,8 @@ class AssignmentTable:
         if "v" not in self.columns:
             return arm
         v = reader.label(reader.ours("v"))
-        reader.invalid(reader.ours("v"), f"NOT coalesce({among(v, _YES + _NO)}, FALSE)")
+        remedy = "Write 1 for users in the experiment and 0 for the holdout."
+        reader.invalid(reader.ours("v"), f"NOT coalesce({among(v, _YES + _NO)}, FALSE)", remedy)
         return case((among(v, _YES), arm), (among(v, _NO), "'holdout'"))
 
 
@@ -252,13 +238,13 @@ def _belongs(reader: CellReader, experiment: str) -> str:
     """A row that names no experiment might be this one's, so it stays, as an invalid row."""
     cell, wanted = reader.ours("experiment_id"), label_key(experiment)
     label = reader.label(cell, [wanted])
-    reader.invalid(cell, f"{label} IS NULL")
+    reader.invalid(cell, f"{label} IS NULL", "Fill in the experiment, or leave these rows out.")
     is_wanted = among(label, {wanted, wanted.removesuffix(".0")})
     undecoded = f"instr({label}, {lit(chr(0xFFFD))}) > 0"
     return f"coalesce({is_wanted} OR {undecoded}, TRUE)"
 
 
-def _pooling_warnings(table: SourceTable, experiment: Experiment, columns: list[str]) -> list[str]:
+def _pooling_warnings(table: SourceTable, experiment: Experiment, columns: list[str]) -> list[Text]:
     """For each column that holds the experiment's id among other values, or that is named as if it held such ids."""
     wanted = label_key(experiment.id or "")
     summaries = []
@@ -274,7 +260,7 @@ def _pooling_warnings(table: SourceTable, experiment: Experiment, columns: list[
         ]
     values = stacked(_values(table, part, columns) for part in table.parts)
     (row,) = values.selectExpr(*(f"{sql} AS _summary{index}" for index, sql in enumerate(summaries))).collect()
-    warnings = []
+    warnings: list[Text] = []
     for index, column in enumerate(columns):
         least, most, holding, other = row[4 * index : 4 * index + 4]
         if wanted and holding and other is not None:
@@ -285,8 +271,9 @@ def _pooling_warnings(table: SourceTable, experiment: Experiment, columns: list[
             continue
         warnings.append(
             f"The assignments have no experiment_id, so all their rows count, but the column {quoted([column])} "
-            f"{found}. If it tells experiments apart, set columns = {{ experiment_id = {quoted([column])} }} under "
-            "[assignments]."
+            f"{found}. If it tells experiments apart, set "
+            + Setting("assignments", "columns", {"experiment_id": column})
+            + "."
         )
     return warnings
 

@@ -1,16 +1,17 @@
-"""Reading the cells of one part as text, labels, ids and numbers. What makes a row invalid, and how to mend it."""
+"""Reading the cells of one part as text, labels, ids and numbers, and recording what makes a row invalid."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from string import ascii_letters, ascii_lowercase, digits, hexdigits
 
 from pyspark.sql import DataFrame, SparkSession
 
-from flywheel_spark.config import Config, MetricSource, label_key, loose_key
+from flywheel_spark.advice import Message, Setting, Text
+from flywheel_spark.config import label_key, loose_key
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs.source_table import MALFORMED, Cell, InvalidIf, Part, SourceTable, unsupported
+from flywheel_spark.inputs.source_table import Cell, InvalidIf, Part, SourceTable, unsupported
 from flywheel_spark.inputs.sql import NO_TEXT, Steps, among, case, lit, matches, replaced
 
 SPACES = " \t\r\n\x00\u00a0\u200b\u202f\u3000\ufeff"
@@ -62,12 +63,18 @@ class CellReader:
     def ours(self, name: str) -> Cell:
         return self.table.our_cell(self.part, name)
 
-    def invalid(self, cell: Cell, condition: str) -> None:
-        self.invalid_if.append(InvalidIf(condition, cell.name, _shown(cell)))
+    def invalid(self, cell: Cell, condition: str, remedy: Text) -> None:
+        """Rows that meet the condition are dropped, and counted as invalid in this column."""
+        self._add(InvalidIf(condition, cell.name, _shown(cell), remedy))
 
-    def fatal(self, cell: Cell, condition: str, cause: str) -> None:
-        message = f"The {self.table.role} column {quoted([cell.name])} {cause}."
-        self.invalid_if.append(InvalidIf(condition, message, _shown(cell), fatal=True))
+    def fatal(self, cell: Cell, condition: str, cause: Text) -> None:
+        """One row that meets the condition stops the run."""
+        message = Message(f"The {self.table.role} column {quoted([cell.name])} ", cause, ".")
+        self._add(InvalidIf.stopping(condition, message, _shown(cell)))
+
+    def _add(self, rule: InvalidIf) -> None:
+        self.invalid_if.append(rule)
+        self.table.remedies.setdefault(loose_key(rule.reason), rule.remedy)
 
     @contextmanager
     def leniently(self) -> Iterator[None]:
@@ -122,10 +129,10 @@ class CellReader:
         value = cell.sql if tidy and cell.kind == "string" else self._text_id(cell)
         return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
 
-    def required_id(self, ours: str, *, whole: bool) -> str:
+    def required_id(self, ours: str, remedy: Text, *, whole: bool) -> str:
         """The id in one of our columns. A row without it is invalid."""
         value = self.id(self.ours(ours), whole=whole)
-        self.invalid(self.ours(ours), f"{value} IS NULL")
+        self.invalid(self.ours(ours), f"{value} IS NULL", remedy)
         return value
 
     def _whole_id(self, cell: Cell) -> str:
@@ -182,12 +189,12 @@ class CellReader:
 
     def fatal_if_undecoded(self, cell: Cell, text: str) -> None:
         if cell.kind == "string":
-            self.fatal(
-                cell,
-                f"instr({text}, {lit(chr(0xFFFD))}) > 0",
-                f"holds bytes that are not {self.table.source.encoding or 'UTF-8'}. Save the file as UTF-8, "
-                f'or name its encoding under [{self.table.role}], such as encoding = "cp1252"',
+            cause = Message(
+                f"holds bytes that are not {self.table.source.encoding or 'UTF-8'}. Save the file as UTF-8, ",
+                "or name its encoding, such as ",
+                Setting(self.table.role, "encoding", "cp1252"),
             )
+            self.fatal(cell, f"instr({text}, {lit(chr(0xFFFD))}) > 0", cause)
 
 
 def _shown(cell: Cell) -> str:
@@ -241,7 +248,9 @@ def number(reader: CellReader, cell: Cell, *, strict: bool = True) -> str:
     else:
         raise unsupported(cell, "a number")
     if strict:
-        reader.invalid(cell, unreadable)
+        comma = Setting(reader.table.role, "decimal", ",")
+        remedy = "Give finite numbers without units. For a decimal comma set " + comma
+        reader.invalid(cell, unreadable, remedy + ", and list other spellings of null in null_values.")
     return case((f"abs({value}) <= {_LARGEST}", value))
 
 
@@ -253,8 +262,8 @@ def _parsed(reader: CellReader, cell: Cell, text: str) -> str:
         reader.fatal(
             cell,
             f"{matches(text, signs)} AND {matches(text, unclear)}",
-            "holds numbers like 1,234 or 1.234, whose decimal mark cannot be told. "
-            f'Set decimal = "." or decimal = "," under [{reader.table.role}]',
+            "holds numbers like 1,234 or 1.234, whose decimal mark cannot be told. Set "
+            + Setting(reader.table.role, "decimal", ".", alternative=","),
         )
     plain = replaced(text, r"[^-+0-9eE,]" if mark == "," else r"[^-+0-9eE.]")
     return reader.steps.let(
@@ -277,58 +286,3 @@ def _decimal_mark(sample: list[str]) -> str | None:
     """The mark of the values that can be read in only one way, if there are such values and they agree."""
     point, comma = ({value for value in sample if re.match(_spelling(mark), value)} for mark in ".,")
     return "." if point > comma else "," if comma > point else None
-
-
-def remedy_for(remedies: Mapping[str, str], reason: str) -> str:
-    if reason == MALFORMED:
-        return (
-            "Give each line the header's fields, quoting those that hold a separator, and remove totals and notes; "
-            "in JSON, write one whole object per line."
-        )
-    return remedies.get(loose_key(reason), "Correct these rows.")
-
-
-def remedies_for_events(config: Config) -> dict[str, str]:
-    ours = {
-        "receiver_id": "Fill in who viewed, or leave these rows out.",
-        "sender_origin": 'Map your words under [events.origins], as discovery = ["feed"] and share = ["dm"].',
-        "depth": "Give whole numbers from 1, which means that the sender discovered it; add 1 if yours start at 0.",
-        "event_time": _time("events"),
-        "weight": "Give each row the number of views that it stands for, which is 0 or more.",
-        "content_id": "Fill in the content, which infer_origin needs in every row.",
-    }
-    return _numbers("events", config.valued_metrics.values()) | _theirs(ours, config.events.columns)
-
-
-def remedies_for_metrics(role: str, metrics: Sequence[MetricSource]) -> dict[str, str]:
-    """Of metrics that share a table."""
-    ours = {"user_id": "Fill in the user, or leave these rows out with where.", "event_time": _time(role)}
-    return _numbers(role, metrics) | _theirs(ours, metrics[0].columns)
-
-
-def remedies_for_assignments(config: Config) -> dict[str, str]:
-    ours = {
-        "user_id": "Fill in the user, or leave these rows out.",
-        "arm": "Give each user an arm, or leave out the users who have none.",
-        "z": "Write 1 for treatment and 0 for control, or name this column as arm under [assignments] columns.",
-        "v": "Write 1 for users in the experiment and 0 for the holdout.",
-        "assigned_at": _time("assignments"),
-        "experiment_id": "Fill in the experiment, or leave these rows out.",
-    }
-    return _theirs(ours, config.assignments.columns)
-
-
-def _numbers(role: str, metrics: Iterable[MetricSource]) -> dict[str, str]:
-    remedy = f'Give finite numbers without units; under [{role}], decimal = "," and null_values name other spellings.'
-    return {loose_key(metric.column): remedy for metric in metrics if metric.column}
-
-
-def _time(role: str) -> str:
-    return (
-        f'Correct the times, or say how they are written with time_format under [{role}], such as "dd/MM/yy HH:mm", '
-        '"epoch_seconds" or "spreadsheet".'
-    )
-
-
-def _theirs(ours: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
-    return {loose_key(columns.get(name, name)): remedy for name, remedy in ours.items()}

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import StringType, StructField
 
+from flywheel_spark.advice import Message, Setting
 from flywheel_spark.config import Source, loose_key, name_key
 from flywheel_spark.config_file import marked_encoding
 from flywheel_spark.errors import EngineLimit, InputError, quoted
@@ -20,7 +21,15 @@ from flywheel_spark.inputs.cells import SPACES
 from flywheel_spark.inputs.files import File, peek
 from flywheel_spark.inputs.in_memory import from_arrow
 from flywheel_spark.inputs.request import ReadRequest, by_folder, folder_cells, folder_columns
-from flywheel_spark.inputs.source_table import MALFORMED, SAMPLE_ROWS, Cell, InvalidIf, Part, positions
+from flywheel_spark.inputs.source_table import (
+    MALFORMED,
+    MALFORMED_REMEDY,
+    SAMPLE_ROWS,
+    Cell,
+    InvalidIf,
+    Part,
+    positions,
+)
 from flywheel_spark.inputs.sql import NO_TEXT, among, lit, matches, replaced
 
 _DELIMITERS = (",", ";", "\t", "|", "\x01", " ")
@@ -154,19 +163,22 @@ def invalid_lines(request: ReadRequest, dialect: Dialect, fields: list[str], hea
     uneven = [f"btrim({surplus}, {lit(SPACES)}) != ''" for surplus in fields[len(dialect.header) :]]
     uneven += [f"_{len(fields)} IS NOT NULL"] if dialect.width else []
     merged = " OR ".join(uneven if option(request.source, "multiLine") else [*uneven, _swallowed(dialect, fields)])
-    fatal = {
-        heading: (
-            f"A file of the {request.role} has a second header that differs from its first, as when unlike files are "
-            "joined. Keep them as separate files in one folder."
-        ),
-        f"{matches(line, _BREAK)} AND ({merged})": (
-            f"Several lines of the {request.role} ran together, from a quote that is not closed or from unlike line "
-            f"ends. Mend the file; if a quoted field does hold such lines, set options = {{ multiLine = true }}."
-        ),
-    }
-    total = matches(fields[0], r"(?i)^(grand )?totals?:?\s*$")
-    rules = [InvalidIf(when, message, f"substring({line}, 1, 200)", fatal=True) for when, message in fatal.items()]
-    return [*rules, InvalidIf(" OR ".join([total, *uneven]), MALFORMED, line)]
+    second_header = (
+        f"A file of the {request.role} has a second header that differs from its first, as when unlike files are "
+        "joined. Keep them as separate files in one folder."
+    )
+    ran_together = Message(
+        f"Several lines of the {request.role} ran together, from a quote that is not closed or from unlike line "
+        "ends. Mend the file; if a quoted field does hold such lines, set ",
+        Setting(request.role, "options", {"multiLine": True}, "unsaid"),
+        ".",
+    )
+    total, start = matches(fields[0], r"(?i)^(grand )?totals?:?\s*$"), f"substring({line}, 1, 200)"
+    return [
+        InvalidIf.stopping(heading, second_header, start),
+        InvalidIf.stopping(f"{matches(line, _BREAK)} AND ({merged})", ran_together, start),
+        InvalidIf(" OR ".join([total, *uneven]), MALFORMED, line, MALFORMED_REMEDY),
+    ]
 
 
 def _swallowed(dialect: Dialect, fields: list[str]) -> str:

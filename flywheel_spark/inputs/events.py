@@ -2,22 +2,22 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import INIT_DRAFTS, Entry, Message, Setting, Under
 from flywheel_spark.config import EVENT_COLUMNS, Config, EventsSource, label_key, name_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells import CellReader, is_whole, no_rows, number, remedies_for_events, remedy_for
+from flywheel_spark.inputs.cells import CellReader, is_whole, no_rows, number
 from flywheel_spark.inputs.failures import explained
-from flywheel_spark.inputs.files import UNLISTED, Listing
 from flywheel_spark.inputs.metrics import CURRENCY, MetricColumn, currency
 from flywheel_spark.inputs.partitions import Pruning, partition_day
 from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import INIT, MALFORMED, Cell, Part, SourceTable, column_keys
+from flywheel_spark.inputs.source_table import MALFORMED, Cell, Part, ReadTable, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
 from flywheel_spark.inputs.times import TimeColumn
@@ -27,6 +27,13 @@ from flywheel_spark.window import Window
 _ORIGINS = ("sender_origin", "parent_event_id", "depth")
 _DEEPEST = 1000
 _ONE_CONTENT = 'infer_origin needs it. If all shares are of one thing, as invitations are, map content_id to "". '
+_DEPTH_REMEDY = "Give whole numbers from 1, which means that the sender discovered it; add 1 if yours start at 0."
+_ORIGIN_REMEDY = Message(
+    "Map your words ",
+    Under("events", "origins"),
+    ", as " + Entry("events", "discovery", ["feed"]),
+    " and " + Entry("events", "share", ["dm"]) + ".",
+)
 
 _VIEWS = "(view|impression|open|click|event|row)s?"
 _NAMES_A_WEIGHT = re.compile(
@@ -35,7 +42,7 @@ _NAMES_A_WEIGHT = re.compile(
 
 
 @dataclass(frozen=True)
-class EventLog:
+class EventLog(ReadTable):
     frame: DataFrame
     """One row per input row that is not empty:
 
@@ -58,16 +65,8 @@ class EventLog:
     """The column that tells origins, or "inferred"."""
     text_users: bool
     """Whether sender_id and receiver_id are strings."""
-    notes: tuple[str, ...] = ()
-    remedies: Mapping[str, str] = field(default_factory=dict)
-    parsed: bool = False
-    """See `SourceTable.is_costly`, and `SourceTable` for the notes and remarks."""
-    remarks: tuple[str, ...] = ()
-    listing: Listing = UNLISTED
-
-    def remedy(self, reason: str) -> str:
-        """Advice on rows whose `invalid_reason` is this column."""
-        return remedy_for(self.remedies, reason)
+    parsed: bool
+    """See `SourceTable.is_costly`."""
 
 
 def read_events(
@@ -96,7 +95,7 @@ def read_events(
     pruning = Pruning(source.date_column, partitions) if source.date_column and partitions is not None else None
     table = open_source(ReadRequest(spark, "events", source, wanted, wanted, scan), config, given, pruning)
     if not table.parts:
-        return _empty_log(spark, config)
+        return _empty_log(spark, config, table)
     with explained(source.place or "the events"):
         columns, origin = _checked(table, config, dated)
         values = [metric.source.column for metric in metrics if metric.source.column]
@@ -112,17 +111,8 @@ def read_events(
         tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
         layout = _Layout(table, config, columns, origin, time, dated, tidy, metrics)
         frame = stacked(layout.canonical(part) for part in table.parts)
-    return EventLog(
-        frame=frame,
-        columns=columns,
-        origin=origin,
-        text_users=not layout.whole("sender_id", "receiver_id"),
-        notes=tuple(dict.fromkeys(table.notes)),
-        remedies=remedies_for_events(config),
-        parsed=parsed,
-        remarks=tuple(dict.fromkeys(table.remarks)),
-        listing=table.files,
-    )
+    text_users = not layout.whole("sender_id", "receiver_id")
+    return EventLog(table, frame, columns, origin, text_users, parsed)
 
 
 def _has_tidy_event_ids(table: SourceTable, columns: frozenset[str]) -> bool:
@@ -146,7 +136,8 @@ def _checked(table: SourceTable, config: Config, dated: bool) -> tuple[frozenset
     table.require_ours("sender_id", columns)
     table.require_ours("receiver_id", columns)
     if table.same(table.theirs("sender_id"), table.theirs("receiver_id")):
-        raise InputError("sender_id and receiver_id name the same column under [events] columns. Correct one.")
+        found = "sender_id and receiver_id name the same column "
+        raise InputError(found + Under("events", "columns") + ". Correct one.")
     origin = _origin(table, columns, config.events.infer_origin)
     if config.events.derive_depth and "depth" not in columns:
         for ours in ("event_id", "parent_event_id"):
@@ -155,8 +146,7 @@ def _checked(table: SourceTable, config: Config, dated: bool) -> tuple[frozenset
         table.require_ours("content_id", columns, "unique_views needs it. ")
     if dated:
         table.require_ours("event_time", columns, "A window of days needs it. ")
-    if config.events.date_column:
-        table.require(config.events.date_column, "Correct date_column under [events].", everywhere=False)
+    table.require_date_column(config.events.date_column)
     harms = dict.fromkeys(("sender_id", origin), "their views are not credited as they should be")
     harms["event_id"] = "their rows are neither de-duplicated nor found as parents"
     for ours in sorted(columns):
@@ -175,24 +165,23 @@ def _origin(table: SourceTable, columns: frozenset[str], infer: bool) -> str:
             table.remarks.append(f"infer_origin is not used, since the events have {quoted([table.theirs(origin)])}.")
         return origin
     if not infer:
-        raise InputError(
-            f"The events table has none of the columns sender_origin, parent_event_id and depth. {table.listing()} "
-            f"Name yours under [events] columns. {INIT} "
-            "Or set infer_origin = true, to infer origins from content and time."
-        )
+        found = f"The events table has none of the columns sender_origin, parent_event_id and depth. {table.listing()}"
+        name_one = Message(" Name yours ", Under("events", "columns"), ".", INIT_DRAFTS)
+        or_infer = " Or set " + Setting("events", "infer_origin", True, "unsaid")
+        raise InputError(Message(found, name_one, or_infer, ", to infer origins from content and time."))
     table.require_ours("event_time", columns, "infer_origin needs it. ")
     if table.theirs("content_id"):
         table.require_ours("content_id", columns, _ONE_CONTENT)
     return "inferred"
 
 
-def _empty_log(spark: SparkSession, config: Config) -> EventLog:
+def _empty_log(spark: SparkSession, config: Config, table: SourceTable) -> EventLog:
     """No partition is wanted and no file is opened, so the columns, origin and id types are stand-ins."""
     types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
     types |= {"reshare": "BOOLEAN", "depth": "INT", "time": "BIGINT", "day": "INT", "partition": "INT"}
     types |= {f"value_{index}": "DOUBLE" for index in range(len(config.valued_metrics))}
     columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})
-    return EventLog(no_rows(spark, types), columns, "sender_origin", text_users=True)
+    return EventLog(table, no_rows(spark, types), columns, "sender_origin", text_users=True, parsed=False)
 
 
 @dataclass(frozen=True)
@@ -221,8 +210,7 @@ class _Layout:
         if self.dated and date_column:
             row["partition"] = partition_day(self.table.cell(part, date_column), self.config.timezone)
         if "weight" in self.columns:
-            row["weight"] = number(reader, reader.ours("weight"))
-            reader.invalid(reader.ours("weight"), f"NOT coalesce({row['weight']} >= 0, FALSE)")
+            row["weight"] = _weight(reader)
         for index, metric in enumerate(self.metrics):
             value = metric.read(reader)
             row[f"value_{index}"] = f"({value}) * {row['weight']}" if "weight" in row else value
@@ -239,7 +227,7 @@ class _Layout:
     def _users(self, reader: CellReader) -> dict[str, str]:
         whole = self.whole("sender_id", "receiver_id")
         sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=self.config.events.no_sender or ())
-        receiver = reader.required_id("receiver_id", whole=whole)
+        receiver = reader.required_id("receiver_id", "Fill in who viewed, or leave these rows out.", whole=whole)
         # A broken line has lost its sender, and must count as invalid, not as a discovery view.
         broken = [(rule.condition, "''") for rule in reader.part.invalid_if if rule.reason == MALFORMED]
         return {"sender_id": f"coalesce({sender}, {case(*broken)})" if broken else sender, "receiver_id": receiver}
@@ -264,7 +252,8 @@ class _Layout:
         """Only inference depends on the content, so only then can a bad one cost a row or stop the run."""
         whole = self.whole("content_id")
         if self.origin == "inferred":
-            return reader.required_id("content_id", whole=whole) if "content_id" in self.columns else "0L"
+            remedy = "Fill in the content, which infer_origin needs in every row."
+            return reader.required_id("content_id", remedy, whole=whole) if "content_id" in self.columns else "0L"
         cell = self._cell(reader.part, "content_id")
         usable = is_whole(cell) or cell.kind.startswith(("string", "binary", "decimal"))
         with reader.leniently():
@@ -277,7 +266,7 @@ class _Layout:
             return has_parent
         cell = reader.ours(self.origin)
         reshare = _by_depth(reader, cell) if self.origin == "depth" else self._by_word(reader, cell)
-        reader.invalid(cell, f"{reshare} IS NULL")
+        reader.invalid(cell, f"{reshare} IS NULL", _DEPTH_REMEDY if self.origin == "depth" else _ORIGIN_REMEDY)
         return reshare
 
     def _depth(self, reader: CellReader) -> str:
@@ -286,7 +275,7 @@ class _Layout:
         if not cell.kind.startswith(("integer", "double", "float", "decimal", "string")):
             return NO_DAY
         with reader.leniently():
-            depth = cell.sql if cell.kind == "integer" else number(reader, cell)
+            depth = cell.sql if cell.kind == "integer" else number(reader, cell, strict=False)
         return case((f"{depth} >= 0 AND {depth} % 1 = 0", f"CAST(least({depth}, {_DEEPEST}) AS INT)"))
 
     def _by_word(self, reader: CellReader, cell: Cell) -> str:
@@ -307,6 +296,14 @@ def _copy_key(row: Mapping[str, str]) -> str:
         (f"{sender} IS NOT NULL AND {content} IS NOT NULL", f"xxhash64({sender}, {receiver}, {content})"),
         (f"{event} IS NOT NULL", f"xxhash64({event})"),
     )
+
+
+def _weight(reader: CellReader) -> str:
+    cell = reader.ours("weight")
+    weight = number(reader, cell, strict=False)
+    remedy = "Give each row the number of views that it stands for, which is 0 or more."
+    reader.invalid(cell, f"NOT coalesce({weight} >= 0, FALSE)", remedy)
+    return weight
 
 
 def _by_depth(reader: CellReader, cell: Cell) -> str:
@@ -336,11 +333,15 @@ def _is_weighted(table: SourceTable, source: EventsSource, present: frozenset[st
     header = table.parts[0].header if "weight" not in source.columns else ()
     for column in header:
         if _NAMES_A_WEIGHT.fullmatch(name_key(column)) and is_free(column):
-            table.notes.append(
+            note = Message(
                 f"Each row of the log counts as one view, but it has the column {quoted([column])}. If that is how "
-                f"many views a row stands for, set columns = {{ weight = {quoted([column])} }} under [events]; for a "
-                'rate of sampling, give its inverse by a query. Otherwise set weight = "" there.'
+                "many views a row stands for, set ",
+                Setting("events", "columns", {"weight": column}),
+                "; for a rate of sampling, give its inverse by a query. Otherwise set ",
+                Entry("events", "weight", ""),
+                " there.",
             )
+            table.notes.append(note)
             break
     return False
 
@@ -350,7 +351,5 @@ def _require_usable_weights(table: SourceTable, source: EventsSource, present: f
     derives_depth = source.derive_depth and "depth" not in present
     if derives_depth or source.unique_views:
         key = "derive_depth" if derives_depth else "unique_views"
-        raise InputError(
-            f"{key} needs a row for every view, and the log has weights. Remove it, or set columns = "
-            '{ weight = "" } under [events] if that column is something else.'
-        )
+        refusal = f"{key} needs a row for every view, and the log has weights. Remove it, or set "
+        raise InputError(refusal + Setting("events", "columns", {"weight": ""}) + " if that column is something else.")

@@ -18,7 +18,16 @@ from flywheel_spark.inputs.csv import encoding_of, text_here
 from flywheel_spark.inputs.files import File, one_per_folder, peek
 from flywheel_spark.inputs.in_memory import from_arrow
 from flywheel_spark.inputs.request import ReadRequest, by_folder, folder_cells, folder_columns
-from flywheel_spark.inputs.source_table import MALFORMED, Cell, InvalidIf, Part, by_key, entry, map_keys
+from flywheel_spark.inputs.source_table import (
+    MALFORMED,
+    MALFORMED_REMEDY,
+    Cell,
+    InvalidIf,
+    Part,
+    by_key,
+    entry,
+    map_keys,
+)
 from flywheel_spark.inputs.sql import Steps, lit, matches
 
 _TELLING_ROWS = 20
@@ -59,7 +68,8 @@ def read_json(request: ReadRequest, files: Sequence[File]) -> list[Part]:
         names |= dict.fromkeys(map_keys(frame, "_1"))
     twins = {key for head in heads if head for key in head.twins}
     cells = _cells([name for name in names if request.wants(name)], twins) | folder_cells(keys)
-    broken = InvalidIf(f"_1 IS NULL OR {matches('_0', _SECOND_OBJECT)}", MALFORMED, "substring(_0, 1, 200)")
+    is_broken = f"_1 IS NULL OR {matches('_0', _SECOND_OBJECT)}"
+    broken = InvalidIf(is_broken, MALFORMED, "substring(_0, 1, 200)", MALFORMED_REMEDY)
     return [Part(frame, cells, [*names, *keys], files[0].path, [broken], absent=_absent(files, heads), is_untyped=True)]
 
 

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import Under
 from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.engine.frames import session_folder
 from flywheel_spark.errors import EngineLimit, InputError, printable, quoted
@@ -80,8 +81,10 @@ def require_one_table(spark: SparkSession, role: str, path: str) -> None:
     else:
         return
     raise InputError(
-        f"{printable(path)} {doubt}, and only the catalog knows which is current. Under [{role}], set table to its "
-        f"name in the catalog, or path to the current metadata file. The newest is {printable(newest.path)}."
+        f"{printable(path)} {doubt}, and only the catalog knows which is current. "
+        + Under(role, capital=True)
+        + ", set table to its name in the catalog, or path to the current metadata file. "
+        f"The newest is {printable(newest.path)}."
     )
 
 
@@ -173,10 +176,12 @@ class TableLogs:
         return next((form for form, name in _MARKERS.items() if exists(self._spark, folder, name, self._local)), None)
 
     def _partial(self, table: LoggedTable) -> InputError:
+        keys = "where or date_column" if self._role == "events" else "where"
         return InputError(
             f"{self._path} names files of the {table.format.capitalize()} table {table.root}. Read without its log, "
-            f"they would bring back deleted rows. Under [{self._role}], set path to that folder or table to its name "
-            f"in the catalog, and choose rows with where{' or date_column' * (self._role == 'events')}."
+            "they would bring back deleted rows. "
+            + Under(self._role, capital=True)
+            + f", set path to that folder or table to its name in the catalog, and choose rows with {keys}."
         )
 
 

@@ -7,16 +7,16 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import Message, Setting
 from flywheel_spark.config import METRIC_COLUMNS, Config, MetricSource, loose_key, name_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import quoted
-from flywheel_spark.inputs.cells import CellReader, has_whole_ids, no_rows, number, remedies_for_metrics, remedy_for
+from flywheel_spark.inputs.cells import CellReader, has_whole_ids, no_rows, number
 from flywheel_spark.inputs.failures import explained
-from flywheel_spark.inputs.files import Listing
 from flywheel_spark.inputs.partitions import Pruning
 from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import Part, SourceTable, column_keys
+from flywheel_spark.inputs.source_table import Part, ReadTable, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, NO_TEXT, case
 from flywheel_spark.inputs.times import TimeColumn
@@ -95,7 +95,7 @@ def currency(reader: CellReader, metrics: Iterable[MetricColumn]) -> dict[str, s
 
 
 @dataclass(frozen=True)
-class MetricTable:
+class MetricTable(ReadTable):
     role: str
     """The configuration's section of its first metric."""
     metrics: Mapping[int, str]
@@ -112,13 +112,6 @@ class MetricTable:
     """
     timed: bool
     max_invalid_fraction: float
-    remedies: Mapping[str, str]
-    notes: Sequence[str]
-    remarks: Sequence[str]
-    listing: Listing
-
-    def remedy(self, reason: str) -> str:
-        return remedy_for(self.remedies, reason)
 
 
 def read_metric_tables(
@@ -170,36 +163,29 @@ def _read(
             time = TimeColumn(table, time_column, zone, needed=True, scan=scan) if time_column else None
             frame = stacked(_canonical(table, part, metrics, time) for part in table.parts)
             timed = time is not None
-    return MetricTable(
-        role=role,
-        metrics={index: metric.name for index, metric in metrics.items()},
-        frame=frame,
-        timed=timed,
-        max_invalid_fraction=source.max_invalid_fraction,
-        remedies=remedies_for_metrics(role, [metric.source for metric in metrics.values()]),
-        notes=tuple(dict.fromkeys(table.notes)),
-        remarks=tuple(dict.fromkeys(table.remarks)),
-        listing=table.files,
-    )
+    metric_names = {index: metric.name for index, metric in metrics.items()}
+    return MetricTable(table, role, metric_names, frame, timed, source.max_invalid_fraction)
 
 
 def _checked(table: SourceTable, metric: MetricColumn, used: Sequence[str]) -> str | None:
     """The column that tells each row's time, in a table that has all the columns that it needs."""
     source, columns = metric.source, table.present(METRIC_COLUMNS)
-    table.require(table.theirs("user_id"), f'Name yours under [{table.role}]: columns = {{ user_id = "..." }}.')
+    mapping = Setting(table.role, "columns", {"user_id": "..."}, "before")
+    table.require(table.theirs("user_id"), "Name yours " + mapping + ".")
     if source.for_window:
         return None
-    if source.date_column:
-        table.require(source.date_column, f"Correct date_column under [{table.role}].", everywhere=False)
+    table.require_date_column(source.date_column)
     if "event_time" in columns:
         table.require_ours("event_time", columns)
         return table.theirs("event_time")
     if source.date_column is None and (unused := _unused_time(table, used)):
-        table.notes.append(
-            f"The {table.role} table has no event_time, so all its rows count, whatever their day. If "
-            f"{quoted([unused])} is their time, set columns = {{ event_time = {quoted([unused])} }} under "
-            f"[{table.role}]. If its values are already for the window, set for_window = true."
+        note = Message(
+            f"The {table.role} table has no event_time, so all its rows count, whatever their day. ",
+            f"If {quoted([unused])} is their time, set " + Setting(table.role, "columns", {"event_time": unused}),
+            ". If its values are already for the window, set " + Setting(table.role, "for_window", True, "unsaid"),
+            ".",
         )
+        table.notes.append(note)
     return source.date_column
 
 
@@ -216,7 +202,8 @@ def _canonical(
     table: SourceTable, part: Part, metrics: Mapping[int, MetricColumn], time: TimeColumn | None
 ) -> DataFrame:
     reader = CellReader(table, part)
-    row = {"user_id": reader.required_id("user_id", whole=has_whole_ids(table, "user_id"))}
+    remedy = "Fill in the user, or leave these rows out with where."
+    row = {"user_id": reader.required_id("user_id", remedy, whole=has_whole_ids(table, "user_id"))}
     row["time"], row["day"] = time.read(reader) if time else (NO_NUMBER, NO_DAY)
     for index, metric in metrics.items():
         row[f"amount_{index}"] = metric.read(reader)

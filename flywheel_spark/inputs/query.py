@@ -16,12 +16,12 @@ from flywheel_spark.config import Config, label_key, loose_key
 from flywheel_spark.engine.engines import binds_frames
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES, remedy_for
+from flywheel_spark.inputs.cells import LABEL_NULLS, SPACES
 from flywheel_spark.inputs.failures import blamed, explained
 from flywheel_spark.inputs.files import File, Listing
 from flywheel_spark.inputs.partitions import Pruning
 from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import MALFORMED, Cell, Part, SourceTable, column_keys
+from flywheel_spark.inputs.source_table import MALFORMED_REMEDY, Cell, Part, SourceTable, column_keys
 from flywheel_spark.inputs.sources import open_table, pruned, whole_part
 from flywheel_spark.inputs.sql import among, case, lit
 from flywheel_spark.inputs.times import wall_timestamp
@@ -226,12 +226,12 @@ def _count_broken_lines(table: SourceTable) -> None:
         outcomes.append(part.frame.selectExpr(f"{_is_broken(part)} AS broken", f"CAST({fatal} AS STRING) AS fatal"))
     counts = stacked(outcomes).groupBy("broken", "fatal").count().collect()
     if fatal_reasons := [row["fatal"] for row in counts if row["fatal"]]:
-        raise InputError(fatal_reasons[0])
+        raise InputError(table.remedy(fatal_reasons[0]))
 
     total = sum(row["count"] for row in counts)
     broken = sum(row["count"] for row in counts if row["broken"])
     found = f"{broken:,} of the {total:,} lines of [{table.role}] cannot be split into its columns"
     if broken > table.source.max_invalid_fraction * total:
-        raise InputError(f"{found}, which is over its max_invalid_fraction. {remedy_for({}, MALFORMED)}")
+        raise InputError(f"{found}, which is over its max_invalid_fraction. {MALFORMED_REMEDY}")
     if broken:
         table.notes.append(f"{found}, and are left out.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import DateType, StringType, StructField, StructType
 
+from flywheel_spark.advice import Text
 from flywheel_spark.config import Source, loose_key, name_key
 from flywheel_spark.engine.engines import Engine, engine_of
 from flywheel_spark.engine.frames import checkpointed, stacked
@@ -29,8 +30,8 @@ class ReadRequest:
     expected: Collection[str]
     """The `loose_key` of the names by which a header is known."""
     scan: bool
-    notes: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+    notes: list[Text] = field(default_factory=list)
+    remarks: list[Text] = field(default_factory=list)
 
     @property
     def engine(self) -> Engine:

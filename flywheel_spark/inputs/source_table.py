@@ -8,18 +8,22 @@ from typing import NamedTuple, TypeVar
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from flywheel_spark.advice import INIT_DRAFTS, Message, Setting, Text, Under
 from flywheel_spark.config import ASSIGNMENT_COLUMNS, EVENT_COLUMNS, Source, label_key, loose_key, name_key
 from flywheel_spark.errors import InputError, quoted, suggestion
 from flywheel_spark.inputs.files import Listing
-from flywheel_spark.inputs.sql import NO_TEXT, lit
+from flywheel_spark.inputs.sql import lit
 
 SAMPLE_ROWS = 1000
 _MOST_KEYS = 10_000
 MALFORMED = "(whole line)"
 """The `invalid_reason` of a line that cannot be split into the table's columns."""
+MALFORMED_REMEDY = (
+    "Give each line the header's fields, quoting those that hold a separator, and remove totals and notes; "
+    "in JSON, write one whole object per line."
+)
 
 _KINDS = dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "integer") | {"void": "null"}
-INIT = "`flywheel init` drafts such a configuration."
 _OURS = {*EVENT_COLUMNS, *ASSIGNMENT_COLUMNS}
 
 Item = TypeVar("Item")
@@ -78,9 +82,16 @@ class InvalidIf(NamedTuple):
 
     condition: str
     reason: str
-    """The column that cannot be read; when fatal, the whole message."""
-    value: str = NO_TEXT
+    """The row's `invalid_reason`: the column that cannot be read, or when fatal, the whole message."""
+    value: str
+    """SQL for the text that a message shows as an example."""
+    remedy: Text
+    """What to do about such rows. When fatal, it is the whole message again, with its advice still as data."""
     fatal: bool = False
+
+    @classmethod
+    def stopping(cls, condition: str, message: Text, value: str) -> "InvalidIf":
+        return cls(condition, str(message), value, message, fatal=True)
 
 
 @dataclass
@@ -240,13 +251,23 @@ class SourceTable:
     """The configuration's section, such as events or metrics.revenue."""
     source: Source
     parts: Sequence[Part]
-    notes: list[str]
+    notes: list[Text]
     """Warnings about things that could make a number wrong."""
-    remarks: list[str]
+    remarks: list[Text]
     """What was skipped or assumed without harm."""
     scan: bool
     """Whether a pass over the rows may settle what a sample cannot."""
     files: Listing
+    remedies: dict[str, Text] = field(default_factory=dict)
+    """By the `loose_key` of an `invalid_reason`. A CellReader adds those of the cells that it reads."""
+
+    def remedy(self, reason: str) -> Text:
+        """The `InvalidIf.remedy` for rows with this `invalid_reason`. Empty if this run has made no such rule."""
+        for part in self.parts:
+            for rule in part.invalid_if:
+                if rule.reason == reason:
+                    return rule.remedy
+        return self.remedies.get(loose_key(reason), "")
 
     def is_costly(self, ids: str) -> bool:
         """Whether its rows cost far more to read again than to keep: it is a query, or these ids come as text."""
@@ -300,31 +321,37 @@ class SourceTable:
         found = set()
         for ours, theirs in mapped.items():
             if theirs:
-                self.require(theirs, f"Correct {ours} under [{self.role}] columns.", everywhere=False)
+                self.require(theirs, Message(f"Correct {ours} ", Under(self.role, "columns"), "."), everywhere=False)
                 found.add(ours)
         for ours in known:
             if ours not in mapped and self.has(ours) and not any(self.same(ours, theirs) for theirs in mapped.values()):
                 found.add(ours)
         return frozenset(found.intersection(known))
 
-    def require(self, column: str, remedy: str, *, everywhere: bool = True) -> None:
+    def require(self, column: str, remedy: Text, *, everywhere: bool = True) -> None:
         lacking = self.lacking(column)
         if len(lacking) == len(self.parts):
             near = suggestion(column, {name_key(name) for name in self._names()} - _OURS)
-            raise InputError(f"The {self.role} table has no column {quoted([column])}. {self.listing()}{near} {remedy}")
+            found = f"The {self.role} table has no column {quoted([column])}. {self.listing()}{near} "
+            raise InputError(found + remedy)
         if lacking and everywhere:
             raise InputError(
                 f"The {self.role} file {lacking[0].place} has no column {quoted([column])}, which other files have. "
                 "Add the column, or move the file out of the table."
             )
 
-    def require_ours(self, ours: str, present: Collection[str], why: str = "") -> None:
-        remedy = f'{why}Name yours under [{self.role}]: columns = {{ {ours} = "..." }}. {INIT}'
+    def require_ours(self, ours: str, present: Collection[str], why: Text = "") -> None:
+        """Refuse a table in which any file lacks this column of ours. `why` is a sentence and a space."""
+        remedy = Message(why, "Name yours ", Setting(self.role, "columns", {ours: "..."}, "before"), ".", INIT_DRAFTS)
         if ours not in present:
             if self.parts[0].delimiter and not present:
                 remedy += " If those are values, add a header line with the columns' names."
-            raise InputError(f"The {self.role} table has no column {ours!r}. {self.listing()} {remedy}")
+            raise InputError(f"The {self.role} table has no column {ours!r}. {self.listing()} " + remedy)
         self.require(self.theirs(ours), remedy)
+
+    def require_date_column(self, column: str | None) -> None:
+        if column:
+            self.require(column, "Correct date_column " + Under(self.role) + ".", everywhere=False)
 
     def listing(self) -> str:
         return f"Its columns are {quoted(self._names(), 20)}."
@@ -334,6 +361,28 @@ class SourceTable:
         for cell in self.parts[0].cells.values():
             names += [f"{cell.name}.{member.name}" for member in cell.fields]
         return names
+
+
+@dataclass(frozen=True)
+class ReadTable:
+    """What the log, the assignments and a metric's table can each say about how they were read."""
+
+    _table: SourceTable
+
+    @property
+    def notes(self) -> tuple[Text, ...]:
+        return tuple(dict.fromkeys(self._table.notes))
+
+    @property
+    def remarks(self) -> tuple[Text, ...]:
+        return tuple(dict.fromkeys(self._table.remarks))
+
+    @property
+    def listing(self) -> Listing:
+        return self._table.files
+
+    def remedy(self, reason: str) -> Text:
+        return self._table.remedy(reason)
 
 
 def _scalars(cells: Iterable[Cell], prefix: str) -> Iterator[Cell]:

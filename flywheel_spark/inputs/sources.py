@@ -11,6 +11,7 @@ from typing import Any
 from pyspark.errors import ParseException
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import Under
 from flywheel_spark.config import Config, Source, name_key
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.csv import encoding_of, read_delimited
@@ -55,7 +56,7 @@ def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None 
     source = request.source
     place = "the DataFrame" if given is not None else source.path or source.table or source.format
     if place is None:
-        raise InputError(f"There is no {request.role} table. Set path, table or query under [{request.role}].")
+        raise InputError(f"There is no {request.role} table. Set path, table or query " + Under(request.role) + ".")
     listed, all_pruned = UNLISTED, False
     with explained(place):
         if given is not None:
@@ -170,7 +171,7 @@ def _files(request: ReadRequest, files: Sequence[File], form: str | None, path: 
     if len(by_format) > 1:
         raise InputError(
             f"{path} holds files of several formats, such as {quoted(some[0].name for some in by_format.values())}. "
-            f"Keep one table in the folder, give a glob, or set format under [{request.role}]."
+            "Keep one table in the folder, give a glob, or set format " + Under(request.role) + "."
         )
     return [part for found, some in by_format.items() for part in _read(request, some, form or found, path)]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import Message, Setting
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.inputs.cells import SPACES, CellReader
@@ -174,7 +175,12 @@ class TimeColumn:
         if self.needed:
             empty = f"{given} IS NULL"
             unreadable = f"{time} IS NULL" if _is_spelt(cell) else empty
-            reader.invalid(cell, f"{unreadable} AND NOT {empty}" if optional else unreadable)
+            remedy = Message(
+                "Correct the times, or say how they are written, such as ",
+                Setting(self.table.role, "time_format", "dd/MM/yy HH:mm"),
+                '. For numbers, the formats are "epoch_seconds" and "spreadsheet".',
+            )
+            reader.invalid(cell, f"{unreadable} AND NOT {empty}" if optional else unreadable, remedy)
         return time, day
 
     def instant(self, reader: CellReader) -> str:
@@ -210,11 +216,8 @@ class TimeColumn:
     def _spellings(self, cell: Cell, sample: list[str]) -> list[Spelling]:
         """Those that the sample shows. A time in any other spelling is unreadable, and so is never misread."""
         if self.needed and sample and all(re.fullmatch(_DATE_AND_HOUR, value) for value in sample):
-            raise InputError(
-                f"The {self.table.role} column {quoted([cell.name])} holds {quoted(sample, 1)}, which is a date and "
-                f'hour or seconds since 1970. Set time_format = "yyyyMMddHH" or "epoch_seconds" under '
-                f"[{self.table.role}]."
-            )
+            doubt = f"holds {quoted(sample, 1)}, which is a date and hour or seconds since 1970"
+            raise self._ambiguous(cell, doubt, "yyyyMMddHH", "epoch_seconds")
         if cell.kind != "string":
             compact = any(
                 re.fullmatch(r"(19|20)(\d{6}|\d{10}|\d{12})(\.0+)?|[12]\.\d+E(7|11|13)", one) for one in sample
@@ -236,12 +239,13 @@ class TimeColumn:
         if day_first != month_first:
             return DAY_FIRST if day_first else MONTH_FIRST
         if self.needed and (self.scan or day_first):
-            raise InputError(
-                f"The {self.table.role} column {quoted([cells[0][1].name])} holds dates like {quoted([dates[0][0]])}, "
-                f'and does not show whether the day or the month comes first. Set time_format = "dd/MM/yyyy" or '
-                f'"MM/dd/yyyy" under [{self.table.role}].'
-            )
+            doubt = f"holds dates like {quoted([dates[0][0]])}, and none shows whether the day or the month comes first"
+            raise self._ambiguous(cells[0][1], doubt, "dd/MM/yyyy", "MM/dd/yyyy")
         return None
+
+    def _ambiguous(self, cell: Cell, doubt: str, either: str, other: str) -> InputError:
+        choice = Setting(self.table.role, "time_format", either, alternative=other)
+        return InputError(Message(f"The {self.table.role} column {quoted([cell.name])} {doubt}. Set ", choice, "."))
 
     def _written(self, steps: Steps, text: str, spellings: Sequence[Spelling]) -> str:
         rewritten = [(matches(text, one.regex), replaced(text, one.regex, one.replacement)) for one in spellings]

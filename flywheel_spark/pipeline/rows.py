@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import Text
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.stats.columns import MOST_GENERATIONS
 from flywheel_spark.window import Window
@@ -117,18 +118,19 @@ class InvalidRows:
 
 
 def require_valid(
-    table: DataFrame, name: str, invalid: InvalidRows, allowed: float, remedy: Callable[[str], str]
+    table: DataFrame, name: str, invalid: InvalidRows, allowed: float, remedy: Callable[[str], Text]
 ) -> None:
     """Refuse the table for one fatal row, or for more than the allowed fraction of invalid ones."""
     if invalid.fatal:
         invalid_reason = invalid.fatal.most_common(1)[0][0]
-        raise InputError(f"{invalid_reason} Found in the {name}: {_examples(table, invalid_reason)}.")
+        message = remedy(invalid_reason) or invalid_reason
+        raise InputError(message + f" Found in the {name}: {_examples(table, invalid_reason)}.")
     if invalid.by_column.total() > allowed * invalid.rows:
         column, rows = invalid.by_column.most_common(1)[0]
         raise InputError(
             f"{invalid.by_column.total():,} of {invalid.rows:,} rows of the {name} are invalid, more than "
             f"max_invalid_fraction ({allowed:g}). In {rows:,} of them {quoted([column])} cannot be read, "
-            f"for example: {_examples(table, column)}. {remedy(column)}"
+            f"for example: {_examples(table, column)}. " + (remedy(column) or "Correct these rows.")
         )
 
 

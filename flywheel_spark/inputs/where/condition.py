@@ -77,7 +77,7 @@ class Condition:
             outcomes = stacked(self._outcomes(table, part) for part in table.parts)
             counts = outcomes.groupBy("outcome", "blank", "fatal").count().collect()
         if fatal := [row["fatal"] for row in counts if row["fatal"]]:
-            raise InputError(fatal[0])
+            raise InputError(table.remedy(fatal[0]))
 
         total = sum(row["count"] for row in counts)
         kept = sum(row["count"] for row in counts if row["outcome"])
