@@ -84,15 +84,15 @@ class Facts:
         return self.log.counts(self.task.window)
 
 
-def ok(name: str, message: str) -> Check:
+def ok(name: str, message: Text) -> Check:
     return Check(name=name, status="ok", message=message, advice="")
 
 
-def warn(name: str, message: str, advice: str) -> Check:
+def warn(name: str, message: Text, advice: Text) -> Check:
     return Check(name=name, status="warn", message=message, advice=advice)
 
 
-def fail(name: str, message: str, advice: str) -> Check:
+def fail(name: str, message: Text, advice: Text) -> Check:
     return Check(name=name, status="fail", message=message, advice=advice)
 
 

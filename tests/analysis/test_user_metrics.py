@@ -137,7 +137,7 @@ def test_a_table_without_times_is_for_the_window_and_an_unnamed_time_is_pointed_
     found = analyzed(events, assignments, {"revenue": keys})
     everything = per_user(orders, assignments, START - pd.Timedelta(days=9), END + pd.Timedelta(days=9))
     assert estimate(found, "revenue", "dm") == welch(everything, "sum")
-    assert "event_time = 'paidAt'" in check(found, "input_files")["message"]
+    assert 'event_time = "paidAt"' in check(found, "input_files")["message"]
 
     mended = analyzed(events, assignments, {"revenue": keys | {"columns": {"event_time": "paidAt"}}})
     assert estimate(mended, "revenue", "dm") == welch(per_user(orders, assignments), "sum")

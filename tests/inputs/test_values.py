@@ -225,7 +225,7 @@ def test_inference_needs_content_and_time_in_every_row(events, rows):
         (None, "content_id"),
         (None, "event_time"),
     ]
-    assert "time_format" in log.remedy("event_time")
+    assert "time_format" in str(log.remedy("event_time"))
 
 
 def test_a_bad_depth_beside_another_origin_column_costs_no_row(events, write, rows):

@@ -91,7 +91,7 @@ def test_a_weight_that_a_condition_names_is_still_one(analyze, keys):
 def test_a_column_that_is_named_like_a_weight_is_a_warning_though_a_condition_names_it(analyze):
     events, assignments = random_log()
     found = analyze(events.assign(view_count=2), assignments, events_options={"where": "view_count > 0"})
-    assert "weight = 'view_count'" in check(found, "input_files")["message"]
+    assert 'weight = "view_count"' in check(found, "input_files")["message"]
 
 
 def test_what_needs_single_views_refuses_weights(analyze):
