@@ -96,7 +96,7 @@ def test_a_column_that_tells_experiments_apart_is_named(
     assignments, experiment, write, column, values, wanted, flagged
 ):
     table = assignments(write("users.parquet", {"user_id": [1, 2], "arm": ["share", "control"], column: values}))
-    warnings = table.warnings_for(experiment(wanted))
+    warnings = map(str, table.warnings_for(experiment(wanted)))
     assert [column in one and "experiment_id" in one for one in warnings] == [True] * flagged
 
 

@@ -63,7 +63,7 @@ def test_an_unused_column_that_is_named_like_a_weight_is_a_warning_with_both_way
     events, assignments = random_log()
     events[name] = 2
     found = analyze(events, assignments)
-    assert f"weight = '{name}'" in check(found, "input_files")["message"]
+    assert f'weight = "{name}"' in check(found, "input_files")["message"]
     for column, times in ((name, 2), ("", 1)):
         settled = analyze(events, assignments, events_options={"columns": {"weight": column}})
         assert check(settled, "input_files")["status"] == "ok"
