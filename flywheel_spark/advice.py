@@ -18,8 +18,6 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-Text: TypeAlias = "str | Advice"
-"""A message, or a part of one."""
 Value: TypeAlias = "bool | float | str | dt.date | Sequence[Value] | Mapping[str, Value]"
 
 _SOURCES = ("events", "assignments")
@@ -52,15 +50,19 @@ class Advice(ABC):
     def for_call(self, call: Call) -> str:
         """In the call's keywords, where it has any for this."""
 
-    def __add__(self, other: Text) -> "Message":
+    def __add__(self, other: "Text") -> "Message":
         return Message(self, other)
 
-    def __radd__(self, other: Text) -> "Message":
+    def __radd__(self, other: "Text") -> "Message":
         return Message(other, self)
 
     def __format__(self, spec: str) -> str:
         warnings.warn("Advice in an f-string loses its Python wording. Use Message(...), or str().", stacklevel=2)
         return format(str(self), spec)
+
+
+Text = str | Advice
+"""A message, or a part of one."""
 
 
 class Message(Advice):

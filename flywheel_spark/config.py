@@ -5,11 +5,12 @@ import re
 import zoneinfo
 from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from flywheel_spark import limits
+from flywheel_spark.advice import NAMED_TABLES, Entry, Flag, Phrase, Text, joined
 from flywheel_spark.errors import InputError, quoted, suggestion
 
 EVENT_COLUMNS = (
@@ -27,6 +28,8 @@ ASSIGNMENT_COLUMNS = ("user_id", "arm", "z", "v", "experiment_id", "assigned_at"
 METRIC_COLUMNS = ("user_id", "event_time")
 PLACES = ("path", "table", "query")
 BUILT_IN_METRICS = ("share_views", "reactivation")
+OF_ONE_METRIC = {"column", "aggregate", "better", "value_cap", "where"}
+"""A metric's other keys describe its table. Metrics that differ only in these share one."""
 
 
 def name_key(name: str) -> str:
@@ -111,6 +114,9 @@ class _Settings(BaseModel):
 class Source(_Settings):
     """Where a table is and how it is written. A table given as a DataFrame has no `path`, `table` or `query`."""
 
+    our_columns: ClassVar[tuple[str, ...]] = ()
+    """The keys that `columns` may have; any, if there are none."""
+
     path: str | None = None
     table: str | None = None
     query: str | None = Field(None, min_length=1)
@@ -124,6 +130,11 @@ class Source(_Settings):
     null_values: Labels = ()
     time_format: str | None = None
     max_invalid_fraction: float = Field(0.01, ge=0, le=1)
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
+        return _our_names(columns, cls.our_columns) if cls.our_columns else columns
 
     @field_validator("delimiter", mode="before")
     @classmethod
@@ -146,12 +157,14 @@ class Source(_Settings):
             raise ValueError(f"both {places[0]} and {places[1]} are set; keep one")
         of_files = [key for key in ("format", "options", "encoding", "delimiter") if getattr(self, key)]
         if self.query and of_files:
-            raise ValueError(f"{of_files[0]} is about files, and not about a query; move it under their [tables.NAME]")
+            raise InputError(
+                f"{of_files[0]} is about files, and not about a query; move it under their " + NAMED_TABLES
+            )
         return self
 
     @property
     def located(self) -> bool:
-        return bool(self.path or self.table or self.query)
+        return any(getattr(self, key) for key in PLACES)
 
     @property
     def place(self) -> str | None:
@@ -160,7 +173,7 @@ class Source(_Settings):
 
 
 class NamedTable(Source):
-    """One that queries can name. Its `columns` give columns new names."""
+    """A table that queries can name. Its `columns` rename its columns."""
 
     @model_validator(mode="after")
     def _plain(self) -> "NamedTable":
@@ -184,6 +197,8 @@ class Origins(_Settings):
 
 
 class EventsSource(Source):
+    our_columns = EVENT_COLUMNS
+
     date_column: str | None = None
     dedupe: bool = True
     unique_views: bool = False
@@ -194,19 +209,11 @@ class EventsSource(Source):
     no_parent: Labels | None = None
     no_sender: Labels | None = None
 
-    @field_validator("columns")
-    @classmethod
-    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
-        return _our_names(columns, EVENT_COLUMNS)
-
 
 class AssignmentsSource(Source):
-    arms: dict[str, Labels] = {}
+    our_columns = ASSIGNMENT_COLUMNS
 
-    @field_validator("columns")
-    @classmethod
-    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
-        return _our_names(columns, ASSIGNMENT_COLUMNS)
+    arms: dict[str, Labels] = {}
 
     @field_validator("arms")
     @classmethod
@@ -216,7 +223,9 @@ class AssignmentsSource(Source):
 
 
 class MetricSource(Source):
-    """A metric with a table of its own is a per-user one. Any other is valued: its rows are the log's views."""
+    """A per-user metric has a table of its own. A valued metric has none, and sums or counts the log's views."""
+
+    our_columns = METRIC_COLUMNS
 
     column: str | None = None
     aggregate: Annotated[Literal["sum", "count", "any"], _ANY_CASE] = "sum"
@@ -225,27 +234,22 @@ class MetricSource(Source):
     date_column: str | None = None
     for_window: bool = False
 
-    @field_validator("columns")
-    @classmethod
-    def _known_columns(cls, columns: dict[str, str]) -> dict[str, str]:
-        return _our_names(columns, METRIC_COLUMNS)
-
-    def fault(self, name: str) -> str | None:
+    def fault(self, name: str) -> Text | None:
         """Why a metric of this name cannot have these keys."""
         keys = set(self.model_dump(exclude_defaults=True))
         if label_key(name) in BUILT_IN_METRICS:
             return "is a built-in metric, which takes only better; choose another name" if keys - {"better"} else None
         if self.aggregate == "sum" and self.column is None:
-            return 'needs a column to sum; add column, or set aggregate = "count"'
+            return "needs a column to sum; add column, or set " + Entry("metrics", "aggregate", "count")
         if self.aggregate != "sum" and self.value_cap is not None:
             return "sums no values, so it has none to cap; remove value_cap"
         if self.for_window and (self.date_column or "event_time" in self.columns):
             return "has both for_window and a time; keep one"
-        of_tables = keys - {"column", "aggregate", "better", "value_cap", "where"}
+        of_tables: Text = min(keys - OF_ONE_METRIC, default="")
         if self.aggregate == "any":
-            of_tables.add('aggregate = "any"')
+            of_tables = Entry("metrics", "aggregate", "any")
         if of_tables and not self.located:
-            return f"has {min(of_tables)}, which is for a table of its own; add path, table or query, or remove that"
+            return "has " + of_tables + ", which is for a table of its own; add path, table or query, or remove that"
         return None
 
 
@@ -281,7 +285,7 @@ class Experiment(_Settings):
     enrolment: Annotated[Literal["rollout", "exposure"], _ANY_CASE] | None = None
     """None is taken for "rollout", with a warning where that matters."""
     phases: Annotated[tuple[Phase, ...], BeforeValidator(_as_list)] = Field((), max_length=limits.MAX_PHASES)
-    """Those after the first, whose split is `split`."""
+    """The later phases. The first one has the experiment's own `split`."""
     affects: Annotated[Literal["senders", "both"], _ANY_CASE] = "senders"
     excluded_days: Annotated[tuple[Day, ...], BeforeValidator(_as_list)] = Field(
         (), max_length=limits.MAX_EXCLUDED_DAYS
@@ -367,7 +371,7 @@ class Config(_Settings):
         _refuse_twins(metrics, "the metric")
         for name, metric in metrics.items():
             if fault := metric.fault(name):
-                raise ValueError(f"{quoted([name])} {fault}")
+                raise InputError(f"{quoted([name])} " + fault)
         return {label_key(name) if label_key(name) in BUILT_IN_METRICS else name: metrics[name] for name in metrics}
 
     @field_validator("experiments")
@@ -387,12 +391,12 @@ class Config(_Settings):
 
     @property
     def metric_names(self) -> list[str]:
-        """Of all that are estimated, in the order of their rows."""
+        """Every metric that is estimated, in the order of the result rows."""
         names = ["share_views", *self.valued_metrics, *self.user_metrics]
         return [*names, "reactivation"] if self.reactivation else names
 
     def metric_name(self, given: str, key: str) -> str:
-        """The metric that this key of an experiment means."""
+        """The metric that `given` names, whatever its case. `key` is the setting that holds it, such as "primary"."""
         for name in self.metric_names:
             if label_key(name) == label_key(given):
                 return name
@@ -406,16 +410,20 @@ class Config(_Settings):
         return [self.events, self.assignments, *self.metrics.values()]
 
     def tables_of(self, source: Source) -> dict[str, NamedTable]:
-        """Those whose names occur in its query."""
+        """The named tables that the source's query mentions."""
         words = set(re.findall(r"\w+", (source.query or "").lower()))
         return {name: table for name, table in self.tables.items() if name.lower() in words}
 
     def experiment(self, wanted: str | None, **overrides: Any) -> Experiment:
         """The experiment with this id, or the only one. Overrides that are not None replace its settings."""
         ids = [experiment.id for experiment in self.experiments]
-        found = [one for one in self.experiments if wanted is None or label_key(str(one.id)) == label_key(wanted)]
+        found = list(self.experiments)
+        if wanted is not None:
+            found = [experiment for experiment in found if label_key(str(experiment.id)) == label_key(wanted)]
         if len(found) > 1:
-            raise InputError(f"The configuration has several experiments: {quoted(ids)}. Pass --experiment.")
+            raise InputError(
+                f"The configuration has several experiments: {quoted(ids)}. Pass " + Flag("experiment") + "."
+            )
         if ids and not found:
             raise InputError(f"No experiment {quoted([wanted])} is configured. Choose one of {quoted(ids)}.")
         given = found[0].model_dump() if found else {"id": wanted}
@@ -426,21 +434,37 @@ Validated = TypeVar("Validated", bound=BaseModel)
 
 
 def validated(kind: type[Validated], given: Mapping[str, Any], where: str = "") -> Validated:
-    """These settings, or an InputError that names the first faulty key."""
+    """These settings, or an InputError that names the first faulty key. `where` is the file that they come from."""
     try:
         return kind.model_validate(dict(given))
     except ValidationError as errors:
         error = errors.errors()[0]
-        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
-        if error["type"] == "value_error":
-            cause = error["msg"].removeprefix("Value error, ")
-        elif error["type"] == "missing":
-            cause = "this key is needed; add it"
-        else:
-            found = "" if error["type"] == "too_long" else f"; found {quoted([error['input']])}"
-            cause = error["msg"][0].lower() + error["msg"][1:] + found
-        message = ": ".join(part for part in (where, key, cause) if part)
-        raise InputError(message if message[-1] in ".?" else f"{message}.") from None
+    cause = _cause(error)
+    message = joined([where, _key_path(error["loc"]), cause], ": ")
+    if str(cause)[-1] not in ".?":
+        message += "."
+    # A fault in a file is mended in that file, so it is never worded for a call.
+    raise InputError(str(message) if where else message)
+
+
+def _key_path(location: tuple[int | str, ...]) -> Text:
+    """Such as experiments[2].start. A call knows the section events as events_options."""
+    if not location:
+        return ""
+    path = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location[1:])
+    if location[0] in ("events", "assignments"):
+        return Phrase(str(location[0]), f"{location[0]}_options") + path
+    return f"{location[0]}{path}"
+
+
+def _cause(error: Mapping[str, Any]) -> Text:
+    if error["type"] == "value_error":
+        raised = error["ctx"]["error"]
+        return raised.message if isinstance(raised, InputError) else str(raised)
+    if error["type"] == "missing":
+        return "this key is needed; add it"
+    found = "" if error["type"] == "too_long" else f"; found {quoted([error['input']])}"
+    return f"{error['msg'][0].lower()}{error['msg'][1:]}{found}"
 
 
 def revised(settings: Validated, **changes: Any) -> Validated:

@@ -17,12 +17,12 @@ from weakref import WeakSet
 @dataclass
 class _Work:
     earlier: BaseException | None
-    """What the caller was handling when the work began. It is the context of every error, and no part of the work."""
+    """The exception that the caller was handling when the work began. Even a KeyboardInterrupt there is not ours."""
     interrupted: bool = False
 
 
 _running: list[_Work] = []
-"""The main thread's, the outermost first."""
+"""The main thread's open `interruptible` blocks, the outermost first."""
 _left_behind: "WeakSet[threading.Thread]" = WeakSet()
 """The threads that interrupted work started, and did not wait for."""
 
@@ -58,7 +58,7 @@ def tolerating_failure() -> Iterator[None]:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Work that ends in KeyboardInterrupt if Ctrl-C came meanwhile. Blocks may be nested."""
+    """Work that ends in KeyboardInterrupt if Ctrl-C came while it ran. Blocks may be nested."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -84,7 +84,7 @@ def _interrupted() -> bool:
 
 @contextmanager
 def _remembering_signal(work: _Work) -> Iterator[None]:
-    """The process's own handler still decides what the signal does."""
+    """Note Ctrl-C on the work, and pass it on to the process's own handler, which decides what it does."""
     before = signal.getsignal(signal.SIGINT)
     if not callable(before):
         yield

@@ -42,7 +42,7 @@ STAGED = ".staged-"
 
 class DiskFull(InputError):
     def __init__(self, folder: "Folder | None" = None, *, by_engine: bool = True) -> None:
-        """An engine that writes to a folder also writes temporary files, and does not say which of them failed."""
+        """An engine does not say whether the folder or its temporary files ran out of room, so both are named."""
         places = [str(folder)] if folder else []
         remedy = "Free some space, and run again."
         if by_engine:
@@ -52,7 +52,7 @@ class DiskFull(InputError):
 
 
 def is_disk_full(error: BaseException) -> bool:
-    """Python, PyArrow, Java and Rust all pass on the system's own words."""
+    """Told by the operating system's message, which Python, PyArrow, Java and Rust all pass on."""
     return not isinstance(error, InputError) and bool(re.search(_NO_ROOM, str(error)))
 
 

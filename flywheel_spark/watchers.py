@@ -1,11 +1,11 @@
-"""Who is told of the work's stages. The commands set a watcher; the Python functions have none, and are silent."""
+"""Progress messages. The commands set a watcher that prints them; the Python functions set none, and are silent."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol
 
 Done = Callable[[], float | None]
-"""Gives the share of the running tasks that have ended, where the engine tells."""
+"""Gives the share of the running tasks that have ended, or None if the engine does not say."""
 
 
 class Watcher(Protocol):

@@ -26,7 +26,7 @@ def midnight(day: int, zone: str) -> int:
 
 @dataclass(frozen=True)
 class Window:
-    """The day numbers `first` to `last`, both included, but for those `excluded`. None leaves that side open."""
+    """The day numbers `first` to `last`, both included, without the `excluded` ones. None leaves that side open."""
 
     first: int | None = None
     last: int | None = None

@@ -15,7 +15,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from flywheel_spark.advice import Advice, Text, worded
+from flywheel_spark.advice import Text, worded
 from flywheel_spark.window import Window, day_date
 
 SCHEMA_VERSION: Literal[1] = 1
@@ -27,7 +27,7 @@ CheckStatus = Literal["ok", "warn", "fail"]
 
 
 def _text(value: object) -> Text:
-    if not isinstance(value, str | Advice):
+    if not isinstance(value, Text):
         raise ValueError("Input should be a valid string")
     return value
 
@@ -36,7 +36,7 @@ def _worded(text: Text, info: SerializationInfo) -> str:
     return worded(text, info.context)
 
 
-Advising = Annotated[str | Advice, PlainValidator(_text), PlainSerializer(_worded), WithJsonSchema({"type": "string"})]
+Advising = Annotated[Text, PlainValidator(_text), PlainSerializer(_worded), WithJsonSchema({"type": "string"})]
 """Text that may hold advice. It is dumped as a string: for a file, or for the `Call` that is the dump's context."""
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.advice import Message, Setting
-from flywheel_spark.config import METRIC_COLUMNS, Config, MetricSource, loose_key, name_key
+from flywheel_spark.config import METRIC_COLUMNS, OF_ONE_METRIC, Config, MetricSource, loose_key, name_key
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import quoted
 from flywheel_spark.inputs.cells import CellReader, has_whole_ids, no_rows, number
@@ -28,8 +28,6 @@ _NAMES_A_UNIT = re.compile(
     r"(^|_)(usd|eur|gbp|cny|jpy|inr|ms|millis|secs?|seconds|mins?|minutes|hours|duration|time|count|quantity|qty)(_|$)"
 )
 
-_OF_ONE_METRIC = {"column", "aggregate", "better", "value_cap", "where"}
-"""Metrics that differ only in these keys share a table."""
 _NAMES_A_TIME = re.compile(r"(?i:(^|[\W_])(at|on|ts|ds|dt|day)|time|date|timestamp|^created)$|[a-z](At|On|Day)$")
 
 
@@ -125,7 +123,7 @@ def read_metric_tables(
     """`given` has DataFrames by the `table` that stands for each. The keywords are as in `read_events`."""
     by_table: dict[str, dict[int, MetricColumn]] = {}
     for index, (name, source) in enumerate(config.user_metrics.items()):
-        key = source.model_dump_json(exclude=_OF_ONE_METRIC)
+        key = source.model_dump_json(exclude=OF_ONE_METRIC)
         by_table.setdefault(key, {})[index] = MetricColumn.of(name, source, config.timezone)
     return [_read(spark, metrics, given, partitions, config, scan) for metrics in by_table.values()]
 

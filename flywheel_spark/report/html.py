@@ -12,7 +12,7 @@ from typing import Any
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from flywheel_spark.advice import Advice
+from flywheel_spark.advice import Text
 from flywheel_spark.documents.model import SCHEMA_VERSION
 from flywheel_spark.documents.pretests import AAResults, Backtest, Plan, Pretest
 from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS, Results, TrendPoint
@@ -142,5 +142,5 @@ def _source(name: str) -> str:
 
 def _visible(value: object) -> object:
     """Control characters are spelt out, so that a label cannot hide or reverse the text beside it."""
-    plain = isinstance(value, str | Advice) and not isinstance(value, Markup)
+    plain = isinstance(value, Text) and not isinstance(value, Markup)
     return printable(str(value)) if plain else value
