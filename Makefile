@@ -43,7 +43,7 @@ test-core: .venv/$(READY)
 test-spark: test-spark-analysis test-spark-daily
 
 test-spark-analysis: .venv-spark/$(READY)
-	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/aggregate tests/analysis tests/backtest tests/test_sql.py
+	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/pipeline tests/analysis tests/backtest tests/test_sql.py
 
 test-spark-daily: .venv-spark/$(READY)
 	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/inputs $(DAILY_ON_SPARK)

@@ -9,6 +9,8 @@ MAX_SEGMENT_VALUES = 250
 MAX_EXPERIMENTS = 500
 MAX_REPLICATES = 1_000_000
 MAX_BACKTEST_VIEWS = 5_000_000
+MAX_DRIVER_CELLS = 10_000_000
+"""Numbers of a per-user table, which take 80 MB. FLYWHEEL_DRIVER_CELLS lowers it."""
 
 MAX_SQL_LENGTH = 1_000_000
 """Characters of a `where` or a `query`."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flywheel_spark.stats.columns import VIEWS
+from flywheel_spark.stats.metrics import HALVES, VIEWS
 from flywheel_spark.stats.paper import flywheel
-from flywheel_spark.stats.statistics import HALVES, Anchor, Comparison
+from flywheel_spark.stats.statistics import Anchor, Comparison
 
 START = pd.Timestamp("2026-10-25", tz="UTC")
 PAPER_ON_HALVES = flywheel(Comparison(VIEWS, *HALVES, Anchor({})))

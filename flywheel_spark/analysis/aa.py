@@ -18,7 +18,7 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import totalled
 from flywheel_spark.stats.aa import Calibration, calibrations
 from flywheel_spark.stats.estimators import tested
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.evidence import overall_evidence
 
 _WHOLE_LOG = "Every user who appears in the log is split. Users who are absent from the log are not counted."
 _ALL_TABLES = "Every user who appears in the log or in the table of a metric is split. Others are not counted."
@@ -41,7 +41,7 @@ def run(
             summary.require_users([design.control])
             found = calibrations(overall_evidence(summary.users, design), replicates, seed)
             users = summary.sizes[design.control]
-    tests = {metric: _test(metric, one) for metric, one in found.items() if len(one.p_values)}
+    tests = {metric: _test(metric, splits) for metric, splits in found.items() if len(splits.p_values)}
     if SHARE_VIEWS not in tests:
         raise InputError(
             f"No split of these {users:,} users has an estimate: they are too few, or pass on at least as many "

@@ -24,10 +24,11 @@ from flywheel_spark.documents.results import (
 )
 from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import COUNTS, EARLY, VIEWS, sent_names, vector
+from flywheel_spark.stats.columns import COUNTS, EARLY, sent_columns, vector
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
-from flywheel_spark.stats.moments import Moments, means_of
+from flywheel_spark.stats.metrics import VIEWS
+from flywheel_spark.stats.moments import Moments
 from flywheel_spark.stats.paper import subcritical
 from flywheel_spark.stats.results import cascades_of
 from flywheel_spark.stats.statistics import point_of
@@ -77,28 +78,30 @@ def _arm(moments: Moments, is_control: bool) -> Arm:
 def _log(facts: Facts) -> Log:
     anchor = facts.design.anchor
     comparison = facts.design.comparison(VIEWS, facts.design.treatments[0])
-    _, arms = arms_of(comparison, points_of(means_of(facts.evidence.moments)))
+    _, arms = arms_of(comparison, points_of(facts.evidence.means))
     with np.errstate(all="ignore"):
         eligible = float(eligible_users(anchor, arms))
     # Derived depths are followed no further than they are used.
-    columns = vector(len(facts.design.valued), anchor.generations)
-    used = sent_names(column.name for column in columns if column.value not in facts.log.stored.lack_metrics)
+    columns = vector(len(facts.design.valued_metrics), anchor.generations)
+    used = sent_columns(column for column in columns if column.metric not in facts.log.stored.lack_metrics)
     return Log(
-        totals={name: anchor.totals[name] for name in used}, generations=anchor.generations, eligible_users=eligible
+        totals={str(column): anchor.totals[column] for column in used},
+        generations=anchor.generations,
+        eligible_users=eligible,
     )
 
 
 def _days(facts: Facts) -> list[LogDay]:
     lacking = facts.log.stored.lack_metrics
-    metrics = {at: name for at, name in enumerate(facts.design.valued) if at not in lacking}
+    metrics = {at: metric.name for at, metric in enumerate(facts.design.valued_metrics) if at not in lacking}
     return [
         LogDay(
-            day=day_date(one.day),
-            views=one.views,
-            reshare_share=one.reshare_share,
-            filled={name: one.filled[at] for at, name in metrics.items()} if one.filled else {},
+            day=day_date(counts.day),
+            views=counts.views,
+            reshare_share=counts.reshare_share,
+            filled={name: counts.filled[at] for at, name in metrics.items()} if counts.filled else {},
         )
-        for one in facts.measures.days
+        for counts in facts.measures.days
     ]
 
 

@@ -25,21 +25,29 @@ from flywheel_spark.pipeline.log import PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.summary import EVERYONE, design_of, summarised
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import totalled
-from flywheel_spark.pipeline.users import SparkUsers
-from flywheel_spark.stats.columns import Metric
+from flywheel_spark.stats.columns import SENT, Period
 from flywheel_spark.stats.estimators import tested
-from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.evidence import Evidence, overall_evidence
+from flywheel_spark.stats.metrics import Metric
 from flywheel_spark.stats.moments import Moments, merged
 from flywheel_spark.stats.power import detectable_effect, share_needed
 from flywheel_spark.stats.statistics import Undefined
 from flywheel_spark.window import Window
 
-# MERGED: Whom a plan is for: the users who can be assigned. A log also has visitors, who cannot.
+_USUAL_DAYS = (1, 3, 7, 14, 28)
+_MOST_LENGTHS = 20
+_STRAGGLERS = 0.1
+_LONGEST_GAP = 28
+_ASSUMPTIONS = (
+    "Each length is measured on the latest days of the log. The figures are for one fixed-horizon test without CUPED; "
+    "daily looks need a larger effect, and CUPED a smaller one. Per-user metrics are not planned for."
+)
 
 
 @dataclass(frozen=True)
 class Population:
+    """Whom a plan is for: the users who can be assigned. A log also has visitors, who cannot."""
+
     users: int
     sentence: str
     like_listed: bool
@@ -65,7 +73,7 @@ def listed_cohort(table: AssignmentTable, log: PreparedLog) -> Cohort:
 def population_of(history: Evidence, listed: bool, given: int | None) -> Population:
     """`history` is of the `listed_cohort`, or else of everyone in the log."""
     moments = history.moments[EVERYONE]
-    sent = history.table.senders(("y_d", "y_s"), "")[EVERYONE]
+    sent = history.table.senders()[EVERYONE]
     senders = int(sent.copies @ sent.vectors.any(axis=1))
     if given is not None:
         if given < senders:
@@ -79,19 +87,9 @@ def population_of(history: Evidence, listed: bool, given: int | None) -> Populat
         return Population(senders, sentence, False)
     if senders == 0:
         raise InputError("No user of the assignments shared in these days. Check that both tables use the same ids.")
-    users = round(history.design.anchor.views / moments.select(("y_d", "y_s")).mean.sum())
+    users = round(history.design.anchor.views / moments.select(SENT).mean.sum())
     like = f"as many like the {moments.users:,} in the assignments as would send the log's views"
     return Population(users, f"{users:,} users can be assigned: {like}.", True)
-
-
-_USUAL_DAYS = (1, 3, 7, 14, 28)
-_MOST_LENGTHS = 20
-_STRAGGLERS = 0.1
-_LONGEST_GAP = 28
-_ASSUMPTIONS = (
-    "Each length is measured on the latest days of the log. The figures are for one fixed-horizon test without CUPED; "
-    "daily looks need a larger effect, and CUPED a smaller one. Per-user metrics are not planned for."
-)
 
 
 @dataclass(frozen=True)
@@ -148,13 +146,12 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
         windows = {days: Window(last - days + 1, last) for days in lengths if days <= held}
         if not windows:
             raise InputError(f"The log has only {held} full days, fewer than any length asked for. Ask for fewer days.")
-        totals = caches.enter_context(totalled(log, task, {_prefix(days): windows[days] for days in windows}))
-        designs = {days: design_of(task, totals, None, _prefix(days)) for days in windows}
+        totals = caches.enter_context(totalled(log, task, {_period(days): windows[days] for days in windows}))
+        designs = {days: design_of(task, totals, None, _period(days)) for days in windows}
         design = max(designs.values(), key=lambda design: design.anchor.generations)
         cohort = None if options.population else _cohort(spark, task, log, assignments, notes)
         table = caches.enter_context(summarised(totals, cohort, design)).users
-        assert isinstance(table, SparkUsers)
-        evidence = {days: overall_evidence(table.over(_prefix(days)), designs[days]) for days in windows}
+        evidence = {days: overall_evidence(table.within(_period(days)), designs[days]) for days in windows}
         population = population_of(evidence[max(windows)], cohort is not None, options.population)
 
     longest = windows[max(windows)]
@@ -220,8 +217,8 @@ class _Planner:
             return None, str(reason)
 
 
-def _prefix(days: int) -> str:
-    return f"last_{days}_"
+def _period(days: int) -> Period:
+    return Period(f"last_{days}_")
 
 
 def _full_days(log: PreparedLog, window: Window) -> tuple[int, int]:

@@ -19,7 +19,6 @@ from flywheel_spark.checks.measures import measure
 from flywheel_spark.checks.pre_period import signs_of_treatment
 from flywheel_spark.checks.segments import shifted_segments
 from flywheel_spark.documents.results import Results, TrendPoint, trend_points
-from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import in_background, stage
 from flywheel_spark.inputs import AssignmentTable, read_assignments
 from flywheel_spark.pipeline.baselines import exposures_of
@@ -27,15 +26,22 @@ from flywheel_spark.pipeline.cohort import Cohort
 from flywheel_spark.pipeline.enrolment import Assigned, enrol, read_assigned, require_comparison
 from flywheel_spark.pipeline.log import CheckedSample, PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.per_user import per_user_by_look
-from flywheel_spark.pipeline.summary import Layout, design_of, summarised
-from flywheel_spark.pipeline.task import MAIN, Task
+from flywheel_spark.pipeline.summary import columns_for, design_of, summarised
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals, totalled
-from flywheel_spark.pipeline.users import SparkUsers
-from flywheel_spark.stats.columns import VIEWS
-from flywheel_spark.stats.gathering import evidence_by_day, overall_evidence
+from flywheel_spark.pipeline.users import UserTable, users_of
+from flywheel_spark.stats.columns import MAIN
+from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
+from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
-from flywheel_spark.stats.statistics import Design
 from flywheel_spark.window import day_date
+
+SMALL_LOG = 2_000_000
+"""Up to this many views, `analyze` draws the trend unasked."""
+
+_MOST_LOOKS = 14
+MOST_ROWS = 100_000
+"""`validate` tries this many of the log's first rows."""
 
 Analysis = tuple[Results, list[TrendPoint]]
 
@@ -83,15 +89,6 @@ def evaluate(
         return results, points
 
 
-# MERGED: The effect on share views over the days, for the report's chart.
-
-
-SMALL_LOG = 2_000_000
-"""Up to this many views, `analyze` draws the trend unasked."""
-
-_MOST_LOOKS = 14
-
-
 def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: Results) -> list[TrendPoint]:
     """The headline as it stood on evenly spread days of the window. The last point is the headline itself."""
     first, last = task.window.first, totals.log.last_day(task.window)
@@ -101,8 +98,8 @@ def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: R
     looks = [day for day in looks if day in task.window]
     if not looks:
         return []
-    design = replace(design, valued=(), per_user=(), baselines=False, spillover=False)
-    layout = Layout.of(totals, design)
+    design = replace(design, metrics=(VIEWS,), baselines=False, spillover=False)
+    columns = columns_for(totals, design)
 
     def design_on(day: Hashable, users: int) -> Design:
         assert isinstance(day, int)
@@ -111,21 +108,22 @@ def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: R
         anchor = replace(design.anchor, totals=so_far.totals, generations=generations)
         return replace(design, anchor=anchor, progress=task.progress(users, day))
 
-    by_look = per_user_by_look(totals.sources, layout.names, cohort, looks)
-    with stage(by_look.sparkSession, "Following the effect over the days"), reused(by_look) as table:
-        evidence = evidence_by_day(SparkUsers(table, cohort.groups, layout.blocks).by("look", looks), design, design_on)
+    by_look = per_user_by_look(totals.sources, columns, cohort, looks)
+    with stage(by_look.sparkSession, "Following the effect over the days"), ExitStack() as caches:
+        users, _ = users_of(UserTable(by_look, cohort.groups, columns, cohort.rows * len(looks), ("look",)), caches)
+        evidence = evidence_by_day(users.by("look", looks), design, design_on)
     rows = {day: rows_of(evidence[day], [VIEWS]) for day in looks if day in evidence} | {last: results.results}
-    return [point for day, own in rows.items() for point in trend_points(day_date(day), own, results)]
-
-
-# MERGED: `validate`: every step of an analysis that can refuse its input, on the log's first rows.
-
-
-MOST_ROWS = 100_000
+    points = []
+    for day, own in rows.items():
+        points += trend_points(day_date(day), own, results)
+    return points
 
 
 def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> bool:
-    """Raise what `analyze` would. The answer is whether the window has no more rows than were tried."""
+    """For `validate`: raise what `analyze` would, on the log's first rows.
+
+    The answer is whether the window has no more rows than were tried.
+    """
     task = task.checked().without_history()
     with ExitStack() as caches:
         assigned = read_assigned(assignments, task, caches)

@@ -4,14 +4,13 @@ import json
 from dataclasses import dataclass
 
 from flywheel_spark.backtesting.forest import Forest, Thinning
-from flywheel_spark.stats.columns import VIEWS
 from flywheel_spark.stats.counting import Mask, in_arms
 from flywheel_spark.stats.delta import Estimate
 from flywheel_spark.stats.estimators import BY_NAME
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.evidence import overall_evidence
+from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import Group
 from flywheel_spark.stats.monte_carlo import stream
-from flywheel_spark.stats.statistics import Design
 
 SCORED = ("dm", "dm_fo", "flywheel", "anchored", "anchored_capped")
 

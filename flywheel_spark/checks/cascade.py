@@ -11,9 +11,10 @@ from flywheel_spark.checks.selection import SURPRISING
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
 from flywheel_spark.stats import anchored, paper
 from flywheel_spark.stats.anchored import Arms, logged_rate
-from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, VIEWS, sent_by_generation
-from flywheel_spark.stats.delta import contrast, covariance, evaluate, points_of
-from flywheel_spark.stats.moments import Group, Moments, arm_of, means_of
+from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, sent_by_generation
+from flywheel_spark.stats.delta import contrast, covariance, evaluate, points_of, selected
+from flywheel_spark.stats.metrics import VIEWS
+from flywheel_spark.stats.moments import ArmMeans, Group, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Anchor, Undefined, point_of, pooled
 
 _NEAR_CRITICAL = 0.9
@@ -39,7 +40,7 @@ def reshare_rate(facts: Facts) -> Check | None:
     for arm in facts.design.treatments:
         comparison = facts.design.comparison(VIEWS, arm)
         statistic = anchored.deep_rate(comparison)
-        means = {name: one.select(statistic.names) for name, one in means_of(evidence.moments).items()}
+        means = selected(evidence.means, statistic)
         try:
             found = evaluate(statistic, comparison, means)
         except Undefined:
@@ -79,7 +80,7 @@ def rate_of(arm: str, moments: Moments) -> Check:
         return warn("reshare_rate", message, "Run longer or on more users.")
     q = mean["y_s"] / mean["w_s"]
     gradient = np.array([0, 1, -q]) / mean["w_s"]
-    return _judged("q", q, gradient @ moments.cov @ gradient / moments.users, f"in {arm}", paper.subcritical(mean))
+    return _judged("q", q, gradient @ ArmMeans.of(moments).cov @ gradient, f"in {arm}", paper.subcritical(mean))
 
 
 def _judged(name: str, q: float, variance: float, where: str, finite: bool) -> Check:
@@ -99,7 +100,7 @@ def _judged(name: str, q: float, variance: float, where: str, finite: bool) -> C
 
 def representative_arms(facts: Facts) -> Check | None:
     """The control's q against the log's own with nobody treated, so that a real effect is no gap."""
-    design, means = facts.design, means_of(facts.evidence.moments)
+    design, means = facts.design, facts.evidence.means
     comparison = design.comparison(VIEWS, design.treatments[0])
     gap = contrast(anchored.reshare_rate_gap(comparison), comparison, means, design.alpha)
     if gap.control is None or gap.treatment is None or gap.p_value is None:
@@ -151,13 +152,13 @@ def _how_far_off(facts: Facts) -> str:
 def traffic(facts: Facts) -> Check | None:
     """Eligible users outside the arms share as the control does, so the log must hold their views."""
     anchor, control = facts.design.anchor, facts.design.control
-    sent = means_of(facts.evidence.by_arm.moments)[control].select(("y_d", "y_s"))
+    sent = facts.evidence.by_arm.means[control].select(("y_d", "y_s"))
     if anchor.traffic is None or not sent.mean.any():
         return None
     users = facts.summary.size
     outside = anchor.views - facts.total("y_d", "y_s")
     unassigned = users / anchor.traffic - users
-    expected = unassigned * Arms(points_of(means_of(facts.evidence.moments)), control).untreated_views() / users
+    expected = unassigned * Arms(points_of(facts.evidence.means), control).untreated_views() / users
     noise = math.sqrt(sent.cov.sum() * unassigned * (unassigned + sent.users))
     eligible = f"With traffic = {anchor.traffic:g}, a launch reaches {users + unassigned:,.0f} users"
     if expected - outside <= max(3 * noise, (_TOO_MUCH_TRAFFIC - 1) * anchor.views):

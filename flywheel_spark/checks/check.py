@@ -21,8 +21,8 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.statistics import Design
-from flywheel_spark.stats.worth import spillover_of
+from flywheel_spark.stats.metrics import Design
+from flywheel_spark.stats.spillover import spillover_of
 from flywheel_spark.window import day_date
 
 MANY_INVALID = 0.001
@@ -77,7 +77,7 @@ class Facts:
     def spillover(self) -> dict[str, Spillover]:
         """By treatment; empty unless it is estimated."""
         arms = self.design.treatments if self.design.spillover else ()
-        return {arm: spillover_of(self.evidence, arm, self.summary.regulars) for arm in arms}
+        return {arm: spillover_of(self.design, self.evidence.means, arm, self.summary.regulars) for arm in arms}
 
     @cached_property
     def counts(self) -> WindowCounts:

@@ -107,7 +107,7 @@ def _changed_shares(facts: Facts) -> Iterator[str]:
     # A launch can raise resharing by much, and the first day lacks the reshares of the day before.
     for one in sudden_changes(reshares, lambda before, now: now < 0.65 * before or now > 3 * before):
         yield f"On {day_date(one.day)}, reshares go from {one.usual:.0%} of the views to {one.found:.0%}."
-    for at, metric in enumerate(facts.design.valued):
+    for at, metric in enumerate(facts.task.config.valued_metrics):
         if at in facts.log.stored.lack_metrics:
             continue
         filled = {one.day: (one.filled[at], one.observed) for one in days if one.filled is not None}
@@ -153,7 +153,7 @@ def stored_days(facts: Facts) -> Check | None:
     stored = facts.log.stored
     sentences = []
     if stored.lack_metrics:
-        metrics = quoted([facts.design.valued[position] for position in stored.lack_metrics])
+        metrics = quoted([facts.design.valued_metrics[position].name for position in stored.lack_metrics])
         sentences.append(f"There is no estimate of {metrics}, which came or changed after they were counted.")
     if stored.not_rebuilt:
         sentences.append("The counts from before --rebuild are kept.")

@@ -2,13 +2,13 @@
 
 from flywheel_spark.advice import joined
 from flywheel_spark.checks.check import MANY_INVALID, Facts, fail, ok, p_text, warn
-from flywheel_spark.checks.measures import repeats_by_group
+from flywheel_spark.checks.measures import REPEATS, SAMPLED_VIEWS, repeats_by_group
 from flywheel_spark.checks.selection import SURPRISING
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.stats import paper
-from flywheel_spark.stats.columns import VIEWS
 from flywheel_spark.stats.delta import Estimate, contrast
+from flywheel_spark.stats.metrics import VIEWS
 from flywheel_spark.stats.moments import means_of
 
 _MANY_DROPPED = 0.05
@@ -151,7 +151,7 @@ def repeated_views(facts: Facts) -> Check | None:
     means = means_of(repeats_by_group(facts.measures.sample, facts.cohort))
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
-        gap = contrast(paper.ratio(comparison, "repeats", "views"), comparison, means, design.alpha)
+        gap = contrast(paper.ratio(comparison, REPEATS, SAMPLED_VIEWS), comparison, means, design.alpha)
         if _repeats_differ(gap, len(design.treatments)):
             return warn(
                 "repeated_views",

@@ -1,9 +1,10 @@
 """What the checks learn from the sample of views. It does not depend on the assignments."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from pyspark.sql import Column
+from pyspark.sql import Column as Expression
 from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
@@ -15,10 +16,12 @@ from flywheel_spark.pipeline.days import DayCounts, days_of, sampled_days
 from flywheel_spark.pipeline.log import CheckedSample, PreparedLog, has_parents
 from flywheel_spark.pipeline.metric_tables import mixed_currencies, money_columns
 from flywheel_spark.pipeline.per_user import same_ids
+from flywheel_spark.pipeline.rows import value_name
 from flywheel_spark.pipeline.sample import FrequentIds, ViewSample
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals
-from flywheel_spark.pipeline.user_summaries import moments
+from flywheel_spark.pipeline.users import UserTable, users_of
+from flywheel_spark.stats.columns import Amount, Column
 from flywheel_spark.stats.moments import Group, Moments
 
 # MERGED: How long a reshare takes, from the sample.
@@ -96,6 +99,9 @@ def offspring_by_origin(sample: ViewSample) -> dict[bool, Offspring]:
 # MERGED: sample.
 
 
+SAMPLED_VIEWS, REPEATS = Column(Amount("views")), Column(Amount("repeats"))
+
+
 class DistantCopies(NamedTuple):
     share: float
     """Of the views."""
@@ -110,7 +116,9 @@ def repeats_by_group(sample: ViewSample, cohort: Cohort) -> dict[Group, Moments]
     listed = F.broadcast(same_ids(senders, cohort.frame)).join(cohort.frame, "user_id", "inner")
     figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
     table = listed.groupBy("user_id").agg(agreed_group(cohort), *figures)
-    return {cohort.groups[code]: own for code, own in moments(table, [("views", "repeats")]).items()}
+    with ExitStack() as caches:
+        users, _ = users_of(UserTable(table, cohort.groups, (SAMPLED_VIEWS, REPEATS), cohort.rows), caches)
+        return users.moments()
 
 
 def distant_copies(sample: ViewSample, by_triple: bool) -> DistantCopies | None:
@@ -136,7 +144,7 @@ class Resharers(NamedTuple):
 
 
 def count_resharers(sample: ViewSample) -> Resharers:
-    def of_parent(name: str) -> Column:
+    def of_parent(name: str) -> Expression:
         return F.max(F.when(~F.col("as_child"), F.col(name))).over(Frame.partitionBy("family"))
 
     rows = sample.families.withColumns({"sharer": of_parent("sender_id"), "viewer": of_parent("receiver_id")})
@@ -176,7 +184,7 @@ def measure(task: Task, totals: Totals, checked: CheckedSample) -> Measures:
         days = _days(task, totals.log, sample)[-MOST_DAYS:]
         if task.as_of and deduplicates(totals.log.source, config):
             distant = distant_copies(sample, config.events.unique_views)
-        currencies = mixed_currencies(sample.rows, money_columns(config.valued_metrics, "value_"))
+        currencies = mixed_currencies(sample.rows, money_columns(config.valued_metrics, value_name))
     return Measures(
         sample, checked.frequent, checked.placeholders, lags, offspring, days, resharers, distant, currencies
     )

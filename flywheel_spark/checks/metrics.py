@@ -7,7 +7,7 @@ from flywheel_spark.checks.check import MANY_INVALID, Facts, Finding, days_text,
 from flywheel_spark.checks.days import NEARLY_EMPTY
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Spillover
 from flywheel_spark.pipeline.metric_tables import CountedTable
-from flywheel_spark.stats.columns import own_column
+from flywheel_spark.stats.columns import OWN, Column
 
 _ROWS_EVERY_DAY = 10
 """With fewer on a usual day, a day may have none by chance."""
@@ -46,7 +46,7 @@ def _missing_days(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
 
 def _nobody(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
     for index, name in counted.table.metrics.items():
-        columns = [moments.select([own_column(index)]) for moments in facts.evidence.moments.values()]
+        columns = [moments.select([Column(OWN, index)]) for moments in facts.evidence.moments.values()]
         if any(column.mean.any() or column.cov.any() for column in columns):
             continue
         if rows := counted.counts.filled[index]:
@@ -92,7 +92,7 @@ def spillover(facts: Facts) -> Check | None:
 
 def _left_out(facts: Facts) -> Check:
     message = "A daily report leaves out the spillover rows, since its state does not keep who shared with whom."
-    deciding = [name for name in (facts.task.primary, *facts.task.guardrails) if name in facts.design.per_user]
+    deciding = [name for name in (facts.task.primary, *facts.task.guardrails) if name in facts.task.config.user_metrics]
     if not deciding:
         return ok("spillover", f"{message} `flywheel analyze` gives them.")
     return warn(
@@ -106,7 +106,7 @@ def _unmeasured(facts: Facts, arm: str, found: Spillover) -> Iterator[Finding]:
     if found.reason is None:
         return
     sentence = f"What a view leads to cannot be measured in {arm}. {found.reason}"
-    if facts.design.per_user:
+    if facts.design.user_metrics:
         sentence += " Per-user metrics show the own effect alone."
     advice = "Decide without it, and remove spillover."
     if found.users_needed:

@@ -7,10 +7,10 @@ from flywheel_spark.pipeline.cohort import Cohort
 from flywheel_spark.pipeline.summary import Summary
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats import paper
-from flywheel_spark.stats.columns import pre_period
+from flywheel_spark.stats.columns import PRE, over
 from flywheel_spark.stats.delta import contrast
+from flywheel_spark.stats.metrics import Design
 from flywheel_spark.stats.moments import means_of
-from flywheel_spark.stats.statistics import Design
 
 _ASSIGNED_EARLY = 0.01
 _UNLIKE = 0.005
@@ -29,7 +29,7 @@ def signs_of_treatment(task: Task, cohort: Cohort, summary: Summary, design: Des
     pairs = list(product(design.summed_metrics, design.treatments))
     for metric, arm in pairs:
         comparison = design.comparison(metric, arm)
-        sent = paper.total(comparison, *pre_period(metric.parts))
+        sent = paper.total(comparison, *over(PRE, metric.parts))
         gap = contrast(sent, comparison, means, design.alpha)
         if gap.p_value is not None and gap.p_value * len(pairs) < _UNLIKE:
             yield (

@@ -8,10 +8,10 @@ from flywheel_spark.checks.selection import SURPRISING
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import DIRECT_RECEIVED, EARLY, VIEWS, valued_metrics
+from flywheel_spark.stats.columns import EARLY, U_D, W_S, Y_D
 from flywheel_spark.stats.delta import Estimate, contrast, points_of
 from flywheel_spark.stats.estimators import BY_NAME
-from flywheel_spark.stats.moments import means_of
+from flywheel_spark.stats.metrics import VIEWS
 
 _MANY_EARLY = 0.1
 _MANY_MISCOUNTED = 0.001
@@ -60,7 +60,7 @@ def _without_times(facts: Facts) -> Iterator[Finding]:
 
 
 def _unequal_early_views(facts: Facts) -> Iterator[Finding]:
-    design, means = facts.design, means_of(facts.evidence.moments)
+    design, means = facts.design, facts.evidence.means
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         gap = contrast(paper.total(comparison, EARLY), comparison, means, design.alpha)
@@ -139,14 +139,14 @@ def _both_sides(facts: Facts) -> Check:
     Each side's difference holds a part of their product: the share of the other side that is treated. For senders it is
     the share over the whole window, since their difference is scaled to the window's views.
     """
-    design, means = facts.design, means_of(facts.evidence.moments)
-    since = design.anchor.rollout.prefix
+    design, means = facts.design, facts.evidence.means
+    since = design.anchor.rollout.period
     included = "The anchored estimates include what treated users receive more, or less."
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         sent, opened = (
-            contrast(paper.total(comparison, since + name), comparison, means, design.alpha)
-            for name in ("y_d", DIRECT_RECEIVED.name)
+            contrast(paper.total(comparison, column.over(since)), comparison, means, design.alpha)
+            for column in (Y_D, U_D)
         )
         if not (sent.relative and opened.relative and _differs(sent, 1) and _differs(opened, 1)):
             continue
@@ -168,16 +168,16 @@ def _both_sides(facts: Facts) -> Check:
 
 def _received(facts: Facts) -> Iterator[tuple[str, str, Estimate]]:
     """For each treatment, what is compared with the control's, in words, and the comparison."""
-    design, means = facts.design, means_of(facts.evidence.moments)
-    since = design.anchor.rollout.prefix
+    design, means = facts.design, facts.evidence.means
+    since = design.anchor.rollout.period
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         if facts.log.stored.lack_receivers:
-            statistics = {"shared views each": paper.total(comparison, "w_s")}
+            statistics = {"shared views each": paper.total(comparison, W_S)}
         else:
-            statistics = {"direct views each": paper.total(comparison, since + DIRECT_RECEIVED.name)}
-            for metric in valued_metrics(design.valued):
-                per_view = paper.ratio(comparison, since + metric.received, f"{since}w_s")
+            statistics = {"direct views each": paper.total(comparison, U_D.over(since))}
+            for metric in design.valued_metrics:
+                per_view = paper.ratio(comparison, metric.received.over(since), W_S.over(since))
                 statistics[f"of {metric.name} per view"] = per_view
         for what, statistic in statistics.items():
             yield arm, what, contrast(statistic, comparison, means, design.alpha)

@@ -8,7 +8,7 @@ import numpy as np
 from flywheel_spark.checks.selection import SURPRISING, Association, association
 from flywheel_spark.pipeline.cohort import Cohort
 from flywheel_spark.pipeline.summary import Summary
-from flywheel_spark.stats.gathering import Subgroups
+from flywheel_spark.stats.evidence import Subgroups
 from flywheel_spark.stats.moments import Array, arm_of, phase_of
 
 

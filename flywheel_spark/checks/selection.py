@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from flywheel_spark.stats.columns import SENT
 from flywheel_spark.stats.moments import Array, Group
 from flywheel_spark.stats.users import Users
 
 SURPRISING = 0.001
 """The p-value below which a test of the data's health fires. Checks run on every report, so it is strict."""
 
-_SENT = ("y_d", "y_s")
 _FEW_IDLE = 0.05
 _FEWEST_LIGHT = 30
 _FEWEST_EXPECTED = 5
@@ -30,12 +30,12 @@ def lists_only_senders(users: Users[Group]) -> bool:
     """Where many users sent just one view, many others sent none, unless the list was made from the log."""
     idle = everyone = 0.0
     for histogram in users.histograms().values():
-        idle += float(histogram.copies @ ~histogram.columns(_SENT).any(axis=1))
+        idle += float(histogram.copies @ ~histogram.columns(SENT).any(axis=1))
         everyone += histogram.copies.sum()
     if idle > _FEW_IDLE * everyone:
         return False
     light = 0.0
-    for histogram in users.senders(_SENT, "").values():
+    for histogram in users.senders().values():
         light += histogram.copies @ np.isclose(histogram.vectors.sum(axis=1), 1)
     return bool(light >= _FEWEST_LIGHT and idle <= _FEW_IDLE * light)
 

@@ -22,11 +22,22 @@ from flywheel_spark.pipeline.cohort import LONG_AGO
 from flywheel_spark.pipeline.counting import CountedRows
 from flywheel_spark.pipeline.dedupe import copy_key
 from flywheel_spark.pipeline.log import Depths, PreparedLog, StoredDays, depths_of, holds_all_views, views_of
-from flywheel_spark.pipeline.per_user import UserSource, everyone, view_source
-from flywheel_spark.pipeline.rows import amount_names, value_names, within
+from flywheel_spark.pipeline.per_user import UserSource, columns_in, everyone, view_source
+from flywheel_spark.pipeline.rows import amount_names, value_name, value_names, within
 from flywheel_spark.pipeline.sample import daily_strides, sample_views
-from flywheel_spark.pipeline.task import MAIN, Task
-from flywheel_spark.stats.columns import COUNTS, MOST_GENERATIONS, receiver_columns, sent_names, vector
+from flywheel_spark.pipeline.task import Task
+from flywheel_spark.stats.columns import (
+    COUNTS,
+    MAIN,
+    MOST_GENERATIONS,
+    Column,
+    Period,
+    distinct,
+    over,
+    receiver_columns,
+    sent_columns,
+    vector,
+)
 from flywheel_spark.window import Window
 
 
@@ -42,21 +53,21 @@ class Finalised:
     summed: DataFrame | None
     """One row per user with a view in final days."""
     users: int
-    log_sums: dict[str, LogSum]
-    """Of that table, by prefix."""
+    log_sums: dict[Period, LogSum]
+    """Of that table."""
     late_users: dict[str, tuple[Window, DataFrame]]
     """By its name, the days that each table of `late_users` covers, and the table."""
 
     def log_of(self, task: Task) -> PreparedLog:
         log, stored = self.recent, self.recent.stored
-        prefixes = {}
-        for prefix, window in task.windows.items():
+        periods = {}
+        for period, window in task.windows.items():
             if window in self.final:
-                prefixes[prefix] = self.final[window].prefix
+                periods[period] = self.final[window].period
 
-        if self.summed is not None and prefixes:
-            log_sums = {new: [self.log_sums[old]] for new, old in prefixes.items()}
-            source = stored_source(self.summed, prefixes, self.users)
+        if self.summed is not None and periods:
+            log_sums = {new: [self.log_sums[old]] for new, old in periods.items()}
+            source = stored_source(self.summed, periods, self.users)
             stored = replace(stored, sources=[replace(source, log_sums=log_sums)])
 
         final = self.final.get(task.window)
@@ -81,7 +92,7 @@ class Finalised:
         """The tables as read back must hold every counted view."""
         log_sums = list(self.recent.log_sums)
         if window in self.final:
-            log_sums.append(self.log_sums[self.final[window].prefix])
+            log_sums.append(self.log_sums[self.final[window].period])
         held = sum(window_sums(log_sums, window, ("y_d", "y_s")).values())
         counted = window_counts(self.plan.row_counts(window, self.recent.row_counts), window).views
         rounding = 1e-10 if "weight" in self.recent.source.columns else 0
@@ -97,7 +108,7 @@ def _without_outcomes(log: PreparedLog, positions: Sequence[int]) -> PreparedLog
     """These metrics add nothing on any day, so that no check or chart takes a part of the window for the whole."""
     if not positions:
         return log
-    empty = {f"value_{position}": F.lit(None).cast("double") for position in positions}
+    empty = {value_name(position): F.lit(None).cast("double") for position in positions}
     views = log.views.withColumns(empty)
     return replace(log, views=views, log_sums=sum_views(views), sample=log.sample.withColumns(empty))
 
@@ -141,7 +152,7 @@ def finalise(
     sample = into.read(spark, "lags")
     assert recent is not None
     assert sample is not None
-    users, log_sums = (0, {}) if summed is None else stored_sums(summed, {days.prefix for days in final.values()})
+    users, log_sums = (0, {}) if summed is None else stored_sums(summed, {days.period for days in final.values()})
     log = PreparedLog(
         source=rows.source,
         row_counts=row_counts,
@@ -165,21 +176,21 @@ def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mappin
     """
     conditions = {}
     resumed = {}
-    names = []
+    columns: list[Column] = []
     for window, days in final.items():
-        if days.prefix in conditions:
+        if days.period in conditions:
             continue
-        conditions[days.prefix] = plan.newly_final(window)
+        conditions[days.period] = plan.newly_final(window)
         if window in plan.resumed:
-            resumed[days.prefix] = plan.resumed[window].prefix
-        names += [days.prefix + name for name in _column_names(views, days)]
+            resumed[days.period] = plan.resumed[window].period
+        columns += over(days.period, _stored_columns(views, days))
 
     count = window_counts(fresh, plan.days.until(plan.cutoff)).used
     sources = [view_source(views, conditions, count)]
     before = plan.stored("totals") if resumed else None
     if plan.base and before is not None:
         sources.append(stored_source(before, resumed, plan.base.manifest.users))
-    return everyone(sources, names)
+    return everyone(sources, columns)
 
 
 def _write_late_users(
@@ -190,7 +201,7 @@ def _write_late_users(
     for window, days in final.items():
         for late_users in windows[window]:
             source = view_source(views, {MAIN: plan.newly_final(window)}, count=0)
-            table = late_users.updated(source, _column_names(views, days), plan.resumed.get(window))
+            table = late_users.updated(source, _stored_columns(views, days), plan.resumed.get(window))
             if table is None:
                 continue
             name = table_name(late_users.task)
@@ -201,12 +212,12 @@ def _write_late_users(
     return written
 
 
-def _column_names(views: DataFrame, days: FinalDays) -> list[str]:
+def _stored_columns(views: DataFrame, days: FinalDays) -> list[Column]:
     metrics = len(value_names(views))
     columns = vector(metrics, MOST_GENERATIONS if days.generations else 1)
     if days.receivers:
         columns += receiver_columns(metrics)
-    return [column.name for column in columns if column.value not in days.lacks]
+    return [column for column in columns if column.metric not in days.lacks]
 
 
 def _recent(views: DataFrame, cutoff: int) -> DataFrame:
@@ -266,33 +277,30 @@ def _final_days(prefix: str, window: Window, fresh: list[RowCount], plan: ReadPl
     return before.model_copy(update={"prefix": prefix, "days": days, "row_counts": row_counts, "late": late})
 
 
-def stored_source(summed: DataFrame, prefixes: Mapping[str, str], users: int) -> UserSource:
-    """Some vectors of the table `totals`, for the users with any view in them. `prefixes` maps new to stored."""
-    columns = []
+def stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: int) -> UserSource:
+    """Some vectors of the table `totals`, for the users with any view in them. `periods` maps new to stored."""
+    kinds = dict(summed.dtypes)
+    selected = []
     amounts = {}
     active = F.lit(False)
-    for new, old in prefixes.items():
-        active |= F.greatest(*(old + name for name in COUNTS)) > 0
-        for stored, kind in summed.dtypes:
-            if stored.startswith(old):
-                name = new + stored.removeprefix(old)
-                columns.append(F.col(stored).alias(name))
-                amounts[name] = f"CAST({name} AS {kind})"
+    for new, old in periods.items():
+        active |= F.greatest(*over(old, COUNTS)) > 0
+        for stored in columns_in(summed, old):
+            column = stored.over(new)
+            selected.append(F.col(stored).alias(column))
+            amounts[column] = f"CAST({column} AS {kinds[stored]})"
     # For a late user these sums count as early. What came after the assignment is a source of its own.
     early = F.lit(LONG_AGO).alias("time")
-    return UserSource(summed.where(active).select("user_id", early, *columns), amounts, users)
+    return UserSource(summed.where(active).select("user_id", early, *selected), amounts, users)
 
 
-def stored_sums(summed: DataFrame, prefixes: Iterable[str]) -> tuple[int, dict[str, LogSum]]:
-    """The number of users, and by prefix what they sent. The table holds every user, so these are the whole log's."""
-    wanted = []
-    for prefix in prefixes:
-        own = [name.removeprefix(prefix) for name in summed.columns if name.startswith(prefix)]
-        wanted += [(prefix, name) for name in sent_names(own)]
-    sums = [F.sum(prefix + name) for prefix, name in wanted]
-    users, *totals = summed.agg(F.count("*"), *sums).collect()[0]
+def stored_sums(summed: DataFrame, periods: Iterable[Period]) -> tuple[int, dict[Period, LogSum]]:
+    """The number of users, and what they sent in each period. The table holds every user, so that is the whole log."""
+    sent = {period: sent_columns(columns_in(summed, period)) for period in periods}
+    sums = [F.sum(column).alias(column) for column in distinct(*sent.values())]
+    found = summed.agg(F.count("*").alias("users"), *sums).collect()[0].asDict()
 
-    found: dict[str, dict[str, float]] = defaultdict(dict)
-    for (prefix, name), total in zip(wanted, totals, strict=True):
-        found[prefix][name] = total or 0
-    return users, {prefix: LogSum(None, None, sent) for prefix, sent in found.items()}
+    log_sums = {}
+    for period, columns in sent.items():
+        log_sums[period] = LogSum(None, None, {column.over(MAIN): found[column] or 0 for column in columns})
+    return found["users"], log_sums

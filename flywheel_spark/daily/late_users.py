@@ -20,9 +20,9 @@ from flywheel_spark.daily.state import Base
 from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.cohort import LONG_AGO, enrolled, late_users
-from flywheel_spark.pipeline.per_user import UserSource, merged_sums
+from flywheel_spark.pipeline.per_user import UserSource, columns_in, merged_sums
 from flywheel_spark.pipeline.task import Task
-from flywheel_spark.stats.columns import SINCE
+from flywheel_spark.stats.columns import SINCE, Column, over
 from flywheel_spark.window import Window, midnight
 
 _KEYS = ["user_id", "assigned"]
@@ -51,7 +51,7 @@ class LateUsers:
             unknown = unknown.join(self.stored.select(_KEYS), _KEYS, "left_anti")
         return unknown.limit(1).count() > 0
 
-    def updated(self, views: UserSource, names: list[str], resumed: FinalDays | None) -> DataFrame | None:
+    def updated(self, views: UserSource, columns: list[Column], resumed: FinalDays | None) -> DataFrame | None:
         """The new table, with these columns since assignment. `views` are those of the final days after `resumed`.
 
         No stored row is dropped, so that one day's faulty assignments cost nothing once they are mended.
@@ -70,7 +70,7 @@ class LateUsers:
 
         users = stacked(parts)
         rows = stacked([users, _of_users(views.frame, users.where("counted"))])
-        sums = merged_sums(sources, [SINCE + name for name in names])
+        sums = merged_sums(sources, over(SINCE, columns))
         return rows.groupBy(*_KEYS).agg(F.max("counted").alias("counted"), *sums)
 
 
@@ -118,8 +118,9 @@ def _of_users(rows: DataFrame, users: DataFrame) -> DataFrame:
     return exact.join(rows.withColumnRenamed("user_id", "id"), "id", "inner").drop("id")
 
 
-def _amounts(table: DataFrame) -> dict[str, str]:
-    return {name: f"CAST({name} AS {kind})" for name, kind in table.dtypes if name.startswith(SINCE)}
+def _amounts(table: DataFrame) -> dict[Column, str]:
+    kinds = dict(table.dtypes)
+    return {column: f"CAST({column} AS {kinds[column]})" for column in columns_in(table, SINCE)}
 
 
 def _end(days: Window, task: Task) -> int:

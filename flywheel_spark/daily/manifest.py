@@ -6,17 +6,20 @@ Where a stored name differs from the code's, it is an alias.
 import datetime as dt
 import hashlib
 import json
-import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, product
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pyspark.sql import DataFrame
 
 from flywheel_spark.config import Config, MetricSource, Source
+from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import RowCount
+from flywheel_spark.pipeline.rows import value_name
+from flywheel_spark.stats.columns import SINCE, Period, view_columns
 from flywheel_spark.window import Window, day_number
 
 FORMAT_VERSION: Literal[5] = 5
@@ -24,9 +27,6 @@ FORMAT_VERSION: Literal[5] = 5
 
 RENAMED_COLUMNS = {"fate": "status", "problem": "invalid_reason", "problem_value": "invalid_value", "refusal": "fatal"}
 """Columns of stored tables that an earlier release named otherwise."""
-
-_OF_A_METRIC = re.compile(r"(value_|(?:s\d+_|since_)o_[dsu]_)(\d+)")
-"""The columns of stored tables that end in a valued metric's position."""
 
 
 class _Stored(BaseModel):
@@ -53,6 +53,10 @@ class FinalDays(_Stored):
     """Whether they date from before a `--rebuild` that could not count them again."""
     experiments: list[str] | None = None
     """The `label_key` of each that they were counted for. None before version 5."""
+
+    @property
+    def period(self) -> Period:
+        return Period(self.prefix)
 
     @property
     def partitions(self) -> set[int]:
@@ -203,16 +207,19 @@ class MetricOrder:
             stored_at.append(position)
         return cls(stored_at)
 
-    def table(self, stored: DataFrame) -> DataFrame:
-        """Without the columns of metrics that are gone. New metrics have none."""
-        columns = []
-        for name in stored.columns:
-            found = _OF_A_METRIC.fullmatch(name)
-            if found is None:
-                columns.append(name)
-            elif int(found[2]) in self.stored_at:
-                columns.append(f"{name} AS {found[1]}{self.stored_at.index(int(found[2]))}")
-        return stored.selectExpr(*columns)
+    def table(self, stored: DataFrame, periods: Iterable[Period]) -> DataFrame:
+        """Without the columns of metrics that are gone. New metrics have none. `periods` are those of its snapshot."""
+        names_by_position = [[value_name(position)] for position in range(MAX_METRICS)]
+        for period, column in product([*periods, SINCE], view_columns(MAX_METRICS)):
+            if column.metric is not None:
+                names_by_position[column.metric].append(column.over(period))
+
+        renamed: dict[str, str | None] = dict.fromkeys(chain(*names_by_position))
+        for now, then in enumerate(self.stored_at):
+            if then is not None:
+                renamed.update(zip(names_by_position[then], names_by_position[now], strict=True))
+        kept = {name: renamed.get(name, name) for name in stored.columns}
+        return stored.selectExpr(*(f"{name} AS {new}" for name, new in kept.items() if new is not None))
 
     def final_days(self, stored: FinalDays) -> FinalDays:
         lacks = [now for now, then in enumerate(self.stored_at) if then is None or then in stored.lacks]

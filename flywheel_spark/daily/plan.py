@@ -15,7 +15,8 @@ from flywheel_spark.pipeline.census import RowCount, on_days, window_counts
 from flywheel_spark.pipeline.days import absent_days
 from flywheel_spark.pipeline.log import partitions_of
 from flywheel_spark.pipeline.rows import counts_in, within
-from flywheel_spark.pipeline.task import MAIN, Task
+from flywheel_spark.pipeline.task import Task
+from flywheel_spark.stats.columns import MAIN, Period
 from flywheel_spark.window import Window
 
 Windows = Mapping[Window, Sequence[LateUsers]]
@@ -96,24 +97,23 @@ def _better_base(task: Task, usual: Base | None, bases: Sequence[Base], expiry: 
 class _Holdings:
     """What one snapshot has counted of one task."""
 
-    final: dict[str, FinalDays]
-    """By the prefix of the task's windows."""
+    final: dict[Period, FinalDays]
     extras: frozenset[str]
     """What the days of its own window have, beyond the counts of views."""
 
     @classmethod
     def of(cls, task: Task, base: Base | None) -> "_Holdings":
         final = {}
-        for prefix, window in task.windows.items():
+        for period, window in task.windows.items():
             if base and (found := continued(window, base.manifest.final_days)):
-                final[prefix] = found
+                final[period] = found
         return cls(final, frozenset(_extras(task, final[MAIN]) if MAIN in final else ()))
 
-    def partitions(self, prefix: str) -> set[int]:
-        return self.final[prefix].partitions if prefix in self.final else set()
+    def partitions(self, period: Period) -> set[int]:
+        return self.final[period].partitions if period in self.final else set()
 
     def within(self, other: "_Holdings") -> bool:
-        has_days = all(self.partitions(prefix) <= other.partitions(prefix) for prefix in self.final)
+        has_days = all(self.partitions(period) <= other.partitions(period) for period in self.final)
         return has_days and self.extras <= other.extras
 
     def worth(self, lost: set[int]) -> tuple[int, int, int]:

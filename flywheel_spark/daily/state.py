@@ -87,7 +87,7 @@ class Base:
 
     def read(self, spark: SparkSession, name: str) -> DataFrame | None:
         table = self.snapshot.read(spark, name)
-        return None if table is None else self.order.table(table)
+        return None if table is None else self.order.table(table, [days.period for days in self.manifest.final_days])
 
 
 class State:

@@ -1,4 +1,7 @@
-"""Operations on DataFrames that hold on every kind of session."""
+"""Operations on DataFrames that hold on every kind of session.
+
+Choices of plan depend on counted rows, never on a guess and never on the session's settings.
+"""
 
 import shutil
 import tempfile
@@ -6,19 +9,20 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from flywheel_spark.engine.engines import engine_of, is_connect, sees_local_files, takes_arrow_tables
 from flywheel_spark.interrupts import tolerating_failure
 
 _LARGEST_MESSAGE = 2**20
+_FEWEST_ROWS = 250_000
+_LARGEST_BROADCAST = 1_000_000
 
 
 def stacked(frames: Iterable[DataFrame]) -> DataFrame:
@@ -77,26 +81,15 @@ def checkpointed(frame: DataFrame) -> DataFrame:
     return frame
 
 
-def to_numbers(frame: DataFrame) -> NDArray[np.float64]:
-    """A frame of bounded size as a matrix. Spark Connect sends Arrow anyway, and takes long to make rows of it."""
-    if is_connect(frame.sparkSession):
-        return np.array([column.to_numpy() for column in to_arrow(frame).columns], dtype=float).T
-    return np.array(list(map(tuple, frame.collect())), dtype=float).reshape(-1, len(frame.columns))
-
-
 def to_arrow(frame: DataFrame) -> pa.Table:
     """A frame of bounded size, on the driver."""
     if hasattr(frame, "toArrow"):  # from Spark 4 on
         return frame.toArrow()
-    rows = frame.collect()
-    return pa.table({name: [row[at] for row in rows] for at, name in enumerate(frame.columns)})
-
-
-# MERGED: Plan choices that depend on counted rows, never on a guess and never on the session's settings.
-
-
-_FEWEST_ROWS = 250_000
-_LARGEST_BROADCAST = 1_000_000
+    # PySpark 3.5 has Arrow for this too, but no public way to it that leaves the session's settings alone.
+    if is_connect(frame.sparkSession):
+        return pa.Table.from_pandas(frame.toPandas(), preserve_index=False)
+    classic: Any = frame
+    return pa.Table.from_batches(classic._collect_as_arrow(), to_arrow_schema(frame.schema))
 
 
 def by_key(frame: DataFrame, key: str, rows: int) -> DataFrame:

@@ -1,8 +1,8 @@
-"""Counts of the log's rows by day and status, and what they say of a window."""
+"""The census: one pass that counts the log's rows by day and status, and sums their views over all senders."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,8 +24,12 @@ from flywheel_spark.pipeline.rows import (
     value_names,
     within_or_undated,
 )
-from flywheel_spark.stats.columns import MOST_GENERATIONS, vector
+from flywheel_spark.stats.columns import MOST_GENERATIONS, sent_columns, vector
 from flywheel_spark.window import Window
+
+_DEEPEST = MOST_GENERATIONS + 1
+_DAYS_AROUND = 400
+"""Days further than this from those that are wanted are pooled, which bounds the answer whatever the times are."""
 
 
 class RowCount(NamedTuple):
@@ -122,9 +126,6 @@ def on_days(row_counts: Iterable[RowCount], window: Window) -> list[RowCount]:
     return [count for count in row_counts if count.day is not None and count.day in window]
 
 
-# MERGED: The per-user columns summed over everybody, by day: what the anchored estimator takes from the whole log.
-
-
 class LogSum(NamedTuple):
     """Sums over views that are alike in `day` and `previous_day`, and so count in the same windows."""
 
@@ -144,20 +145,20 @@ def view_sums(rows: DataFrame) -> list[Column]:
     return figures
 
 
-def log_sum(group: Row) -> LogSum:
-    """From the `view_sums` of one day, previous_day and generation."""
-    outcomes = [value for name, value in group.asDict().items() if name.startswith("sum_")]
-    views = group.asDict().get("weights", group["rows"])
-    sums = {}
-    for column in vector(len(outcomes), MOST_GENERATIONS):
-        if column.end == "sender" and column.covers(group["generation"]):
-            sums[column.name] = views if column.value is None else outcomes[column.value]
-    return LogSum(group["day"], group["previous_day"], sums)
+def log_sum(counted: Row, metrics: Sequence[str]) -> LogSum:
+    """From the `view_sums` of one day, previous_day and generation. `metrics` are the rows' `value_names`."""
+    views = counted.asDict().get("weights", counted["rows"])
+    sums: dict[str, float] = {}
+    for column in sent_columns(vector(len(metrics), MOST_GENERATIONS)):
+        if column.amount.covers(counted["generation"]):
+            sums[column] = views if column.metric is None else counted[f"sum_{metrics[column.metric]}"]
+    return LogSum(counted["day"], counted["previous_day"], sums)
 
 
 def sum_views(views: DataFrame) -> list[LogSum]:
-    groups = views.groupBy("day", "previous_day", "generation").agg(*view_sums(views))
-    return [log_sum(group) for group in groups.collect()]
+    counts = views.groupBy("day", "previous_day", "generation").agg(*view_sums(views))
+    metrics = value_names(views)
+    return [log_sum(counted, metrics) for counted in counts.collect()]
 
 
 def window_sums(log_sums: Iterable[LogSum], window: Window, names: Iterable[str]) -> dict[str, float]:
@@ -174,14 +175,6 @@ def _sum(values: list[float]) -> float:
         return math.fsum(values)
     except (OverflowError, ValueError):
         return math.nan
-
-
-# MERGED: Counting every row of the log, by all that later steps and checks need to know.
-
-
-_DEEPEST = MOST_GENERATIONS + 1
-_DAYS_AROUND = 400
-"""Days further than this from those that are wanted are pooled, which bounds the answer whatever the times are."""
 
 
 @dataclass(frozen=True)
@@ -215,17 +208,17 @@ def take_census(rows: DataFrame, days: Window) -> Census:
     for name in metrics:
         figures.append(F.sum(is_filled(name)).alias(f"filled_{name}"))
 
-    groups = rows.withColumns(keys).groupBy(*keys).agg(*figures)
-    totals = [F.sum(name).alias(name) for name in groups.columns if name not in keys]
-    pooled = groups.withColumn("day", _pooled_day(days)).groupBy(*keys).agg(*totals)
+    counts = rows.withColumns(keys).groupBy(*keys).agg(*figures)
+    totals = [F.sum(name).alias(name) for name in counts.columns if name not in keys]
+    pooled = counts.withColumn("day", _pooled_day(days)).groupBy(*keys).agg(*totals)
     if "previous_day" not in keys:
         pooled = without_copies(pooled)
 
     census = Census([], [])
-    for group in pooled.withColumn("generation", generation()).collect():
-        census.row_counts.append(_row_count(group, metrics))
-        if group["status"] == USED:
-            census.log_sums.append(log_sum(group))
+    for counted in pooled.withColumn("generation", generation()).collect():
+        census.row_counts.append(_row_count(counted, metrics))
+        if counted["status"] == USED:
+            census.log_sums.append(log_sum(counted, metrics))
     return census
 
 
@@ -235,22 +228,22 @@ def count_rows(rows: DataFrame, days: Window) -> int:
     return dated.where(within_or_undated(days)).count()
 
 
-def _row_count(group: Row, metrics: list[str]) -> RowCount:
-    status, depth = group["status"], group["depth"]
-    sound_depth = depth is not None and depth >= 1 and (depth > 1) == group["reshare"]
+def _row_count(counted: Row, metrics: list[str]) -> RowCount:
+    status, depth = counted["status"], counted["depth"]
+    sound_depth = depth is not None and depth >= 1 and (depth > 1) == counted["reshare"]
     return RowCount(
-        day=group["day"],
-        partition=group["partition"],
+        day=counted["day"],
+        partition=counted["partition"],
         status=status,
-        invalid_reason=group["text"] if status >= INVALID else None,
-        reshare=group["reshare"],
-        odd_sender=group["text"] if status < INVALID else None,
-        previous_day=group["previous_day"],
-        rows=group["rows"],
+        invalid_reason=counted["text"] if status >= INVALID else None,
+        reshare=counted["reshare"],
+        odd_sender=counted["text"] if status < INVALID else None,
+        previous_day=counted["previous_day"],
+        rows=counted["rows"],
         odd_depth=not sound_depth,
-        filled=tuple(group[f"filled_{name}"] for name in metrics),
-        collides=group["collides"],
-        weights=group.asDict().get("weights"),
+        filled=tuple(counted[f"filled_{name}"] for name in metrics),
+        collides=counted["collides"],
+        weights=counted.asDict().get("weights"),
     )
 
 

@@ -1,4 +1,4 @@
-"""An experiment's users: their labels, counted and then coded as small integers."""
+"""An experiment's users: their labels, coded as small integers, and who came late or changed arms."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ CONFLICT, HOLDOUT = -2, -1
 """The codes of users in no arm. An arm's code is its position in `Cohort.arms`."""
 
 NO_VALUE, SEVERAL_VALUES = "(none)", "(several)"
+LONG_AGO = -(2**62)
+"""Before any time that a table can hold."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Cohort:
     phase_starts: tuple[int, ...]
     """The first day of each phase but the first."""
     late_users: DataFrame | None
-    """The `late_users.late_users` whose views are counted from their assignment. None when nobody came late."""
+    """The `late_users` whose views are counted from their assignment. None when nobody came late."""
     miscounted: int
     """Other late users. The daily state has their views of the whole window only, so they count from its start."""
 
@@ -97,8 +99,13 @@ def labels(assignments: DataFrame) -> ArmLabels:
     return ArmLabels(arms, invalid, any(row[4] for row in groups), latest)
 
 
+def segment_name(position: int) -> str:
+    """The column of the segment at this position: its labels in the assignments, and their codes in a cohort."""
+    return f"segment_{position}"
+
+
 def segment_values(assignments: DataFrame, index: int, name: str) -> tuple[str, ...]:
-    column = F.coalesce(f"segment_{index}", F.lit(NO_VALUE))
+    column = F.coalesce(segment_name(index), F.lit(NO_VALUE))
     values = [row[0] for row in assignments.select(column).distinct().limit(limits.MAX_SEGMENT_VALUES + 1).collect()]
     if len(values) > limits.MAX_SEGMENT_VALUES:
         raise InputError(
@@ -113,7 +120,7 @@ def coded(
 ) -> DataFrame:
     """The `frame` of a Cohort. Integers keep the per-user aggregation on Spark's fast hash path."""
     values = [
-        _code(F.coalesce(f"segment_{index}", F.lit(NO_VALUE)), known).alias(f"segment_{index}")
+        _code(F.coalesce(segment_name(index), F.lit(NO_VALUE)), known).alias(segment_name(index))
         for index, known in enumerate(segments)
     ]
     phase = F.lit(0)
@@ -140,7 +147,7 @@ def agreed_segments(cohort: Cohort) -> list[Column]:
     """The same for each segment column, whose last code stands for several values."""
     columns = []
     for index, values in enumerate(cohort.segments.values()):
-        name = f"segment_{index}"
+        name = segment_name(index)
         columns.append(_agreed(name, len(values) - 1).alias(name))
     return columns
 
@@ -154,13 +161,6 @@ def _code(label: Column, known: Sequence[str]) -> Column:
     for position, other in enumerate(known[1:], 1):
         code = code.when(label == other, position)
     return code.otherwise(HOLDOUT)
-
-
-# MERGED: Users who were assigned after the window began, and users who changed arms.
-
-
-LONG_AGO = -(2**62)
-"""Before any time that a table can hold."""
 
 
 def late_users(members: DataFrame, begins: int | None) -> DataFrame:

@@ -1,4 +1,4 @@
-"""Origins that one row cannot tell by itself, and credit that passes to a parent's sender."""
+"""What a view gets from its parents: an origin that its own row cannot tell, its depth, and first-order credit."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -14,8 +14,18 @@ from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps
 from flywheel_spark.pipeline.per_user import UserSource
 from flywheel_spark.pipeline.rows import NO_SENDER, USED
-from flywheel_spark.stats.columns import FEWEST_DEEP_VIEWS, FIRST_ORDER, MOST_GENERATIONS, received_from, sent_from
+from flywheel_spark.stats.columns import (
+    FEWEST_DEEP_VIEWS,
+    FIRST_ORDER,
+    MOST_GENERATIONS,
+    Period,
+    received_from,
+    sent_from,
+)
 from flywheel_spark.window import MICROSECONDS_A_DAY
+
+LINEAGE = ("event_id", "parent_event_id", "sender_id", "receiver_id", "day", "time", "previous_day")
+"""The columns of a reshare that are needed here."""
 
 
 def with_discovered_parents(views: DataFrame, history: DataFrame) -> DataFrame:
@@ -51,13 +61,6 @@ def first_order_source(views: DataFrame) -> UserSource:
     return UserSource(credit.drop("event_id"), {FIRST_ORDER: f"CAST({FIRST_ORDER} AS BIGINT)"}, rows=0)
 
 
-# MERGED: Depths from parents, by joins among reshares alone.
-
-
-LINEAGE = ("event_id", "parent_event_id", "sender_id", "receiver_id", "day", "time", "previous_day")
-"""The columns of a reshare that are needed here."""
-
-
 class _Deep(NamedTuple):
     """The views of one depth and of all deeper ones."""
 
@@ -67,12 +70,15 @@ class _Deep(NamedTuple):
 
 
 @contextmanager
-def deep_sources(reshares: DataFrame, prefix: str, dense_ids: bool) -> Iterator[list[UserSource]]:
-    """What views of depth 3 and more add to the per-user columns with this prefix. Nothing if they are too few."""
+def deep_sources(reshares: DataFrame, period: Period, dense_ids: bool) -> Iterator[list[UserSource]]:
+    """What views of depth 3 and more add to the per-user columns of this period. Nothing if they are too few.
+
+    Depths are found by joins among reshares alone.
+    """
     with ExitStack() as caches:
         with stage(reshares.sparkSession, "Deriving depths from parents"):
             found = _descend(reshares.select(*LINEAGE), dense_ids, caches)
-        yield [_source(found, prefix)] if found else []
+        yield [_source(found, period)] if found else []
 
 
 def _descend(views: DataFrame, dense_ids: bool, caches: ExitStack) -> list[_Deep]:
@@ -112,9 +118,9 @@ def _children(views: DataFrame, parents: DataFrame, size: int, as_bitmaps: bool)
     return with_parent.join(broadcast_if_small(parents, size), is_child, "left_semi")
 
 
-def _source(found: list[_Deep], prefix: str) -> UserSource:
+def _source(found: list[_Deep], period: Period) -> UserSource:
     """A row adds one view to one column. Its `role` is that column's depth, negated for a receiver."""
-    role = f"{prefix}deep_role"
+    role = f"{period.prefix}deep_role"
     frames = []
     amounts = {}
     log_sums = []
@@ -122,9 +128,9 @@ def _source(found: list[_Deep], prefix: str) -> UserSource:
     for depth, views, by_day in found:
         frames.append(views.selectExpr("sender_id AS user_id", "day", "time", f"{depth} AS {role}"))
         frames.append(views.selectExpr("receiver_id AS user_id", "day", "time", f"{-depth} AS {role}"))
-        amounts[prefix + sent_from(depth)] = f"CAST({role} = {depth} AS BIGINT)"
-        amounts[prefix + received_from(depth)] = f"CAST({role} = {-depth} AS BIGINT)"
+        amounts[sent_from(depth).over(period)] = f"CAST({role} = {depth} AS BIGINT)"
+        amounts[received_from(depth).over(period)] = f"CAST({role} = {-depth} AS BIGINT)"
         for day, count in by_day.items():
             log_sums.append(LogSum(day, None, {sent_from(depth): count}))
             rows += 2 * count
-    return UserSource(stacked(frames), amounts, rows, {prefix: log_sums})
+    return UserSource(stacked(frames), amounts, rows, {period: log_sums})

@@ -1,7 +1,7 @@
 """From the tables of per-user metrics to sources of per-user sums."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
@@ -15,10 +15,8 @@ from flywheel_spark.pipeline.log import partitions_of
 from flywheel_spark.pipeline.per_user import UserSource
 from flywheel_spark.pipeline.rows import InvalidRows, bounded_day, is_filled, require_valid, within, within_or_undated
 from flywheel_spark.pipeline.task import Task
-from flywheel_spark.stats.columns import own_column
+from flywheel_spark.stats.columns import MAIN, OWN, Column, Period
 from flywheel_spark.window import Window
-
-# MERGED: The table of some per-user metrics: counted by day, and as a source of per-user sums.
 
 
 @dataclass
@@ -31,7 +29,7 @@ class MetricCounts:
 
 
 def count_metric_rows(rows: DataFrame, metrics: Collection[int], window: Window) -> MetricCounts:
-    fills = [F.sum(is_filled(f"amount_{index}")) for index in metrics]
+    fills = [F.sum(is_filled(_amount_name(index))) for index in metrics]
     groups = rows.groupBy(bounded_day().alias("day"), "invalid_reason", "fatal").agg(F.count("*"), *fills)
     counts = MetricCounts()
     for day, invalid_reason, fatal, size, *filled in groups.collect():
@@ -42,27 +40,28 @@ def count_metric_rows(rows: DataFrame, metrics: Collection[int], window: Window)
     return counts
 
 
+def _amount_name(position: int) -> str:
+    """The table's column that has what a row adds to the per-user metric at this position."""
+    return f"amount_{position}"
+
+
 def metric_source(
-    rows: DataFrame, metrics: Collection[int], rates: Collection[int], windows: Mapping[str, Window], count: int
+    rows: DataFrame, metrics: Collection[int], rates: Collection[int], windows: Mapping[Period, Window], count: int
 ) -> UserSource:
-    """Each metric's column, once for each prefix. `rates` are the metrics that say only whether a user has a row.
+    """Each metric's column, once for each period. `rates` are the metrics that say only whether a user has a row.
 
-    Rows without a day are for the first window alone.
+    Rows without a day are for the experiment's own window alone.
     """
-    flags, amounts, indicators = [], {}, set()
-    for position, (prefix, window) in enumerate(windows.items()):
-        inside = F.when(F.col("day").isNull(), position == 0).otherwise(within(window))
-        flags.append(inside.alias(f"in_{prefix}"))
-        for index in metrics:
-            amounts[prefix + own_column(index)] = f"CASE WHEN in_{prefix} THEN CAST(amount_{index} AS DOUBLE) END"
-            if index in rates:
-                indicators.add(prefix + own_column(index))
+    flags, amounts = [], {}
+    for period, window in windows.items():
+        flag = f"in_{period.prefix}"
+        flags.append(F.when(F.col("day").isNull(), period == MAIN).otherwise(within(window)).alias(flag))
+        for position in metrics:
+            amount = f"CAST({_amount_name(position)} AS DOUBLE)"
+            amounts[Column(OWN, position, period)] = f"CASE WHEN {flag} THEN {amount} END"
     valid = rows.where(F.col("invalid_reason").isNull())
-    frame = valid.select("user_id", "day", "time", *flags, *(f"amount_{index}" for index in metrics))
-    return UserSource(frame, amounts, count, indicators=indicators)
-
-
-# MERGED: Metrics that add up amounts in different currencies.
+    frame = valid.select("user_id", "day", "time", *flags, *map(_amount_name, metrics))
+    return UserSource(frame, amounts, count, indicators=[Column(OWN, position) for position in rates])
 
 
 def mixed_currencies(rows: DataFrame, columns: Mapping[str, str]) -> dict[str, tuple[str, str]]:
@@ -87,9 +86,9 @@ class CountedTable:
     """See `mixed_currencies`."""
 
 
-def money_columns(metrics: Mapping[str, MetricSource], prefix: str) -> dict[str, str]:
+def money_columns(metrics: Mapping[str, MetricSource], column_of: Callable[[int], str]) -> dict[str, str]:
     """By name, the column of each of these metrics that may be in a currency."""
-    return {name: f"{prefix}{index}" for index, name in enumerate(metrics) if may_be_money(metrics[name])}
+    return {name: column_of(index) for index, name in enumerate(metrics) if may_be_money(metrics[name])}
 
 
 @contextmanager
@@ -112,6 +111,6 @@ def _counted(table: MetricTable, task: Task, guards: ExitStack) -> CountedTable:
 
     rates = [index for index, metric in table.metrics.items() if task.config.metrics[metric].aggregate == "any"]
     source = metric_source(rows, table.metrics, rates, task.windows, counts.invalid.rows)
-    money = money_columns(task.config.user_metrics, "amount_")
+    money = money_columns(task.config.user_metrics, _amount_name)
     currencies = mixed_currencies(rows, {name: money[name] for name in table.metrics.values() if name in money})
     return CountedTable(table, counts, source, currencies)

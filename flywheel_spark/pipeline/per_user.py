@@ -1,18 +1,30 @@
-"""What the per-user table is summed from."""
+"""The per-user table: the sources that add to its columns, summed by user in one shuffle."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column as Expression
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.engine.frames import by_key, looked_up, stacked
+from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments
-from flywheel_spark.pipeline.rows import amount_names, value_names
-from flywheel_spark.stats.columns import EARLY, MOST_GENERATIONS, SINCE, VectorColumn, receiver_columns, vector
+from flywheel_spark.pipeline.rows import amount_names, value_name, value_names
+from flywheel_spark.stats.columns import (
+    EARLY,
+    MAIN,
+    SINCE,
+    Y_D,
+    Y_S,
+    Column,
+    Period,
+    over,
+    view_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +33,7 @@ class UserSource:
 
     frame: DataFrame
     """Any number of rows per user_id, with a `day` and a `time` if they have those."""
-    amounts: Mapping[str, str]
+    amounts: Mapping[Column, str]
     """By column of the per-user table, SQL for what one row adds to it.
 
     Frames are stacked, so this must be null where the frame's own columns are null. It must also name its type, which
@@ -29,79 +41,83 @@ class UserSource:
     """
     rows: int
     """About how many rows the frame has."""
-    log_sums: Mapping[str, Sequence[LogSum]] = field(default_factory=dict)
-    """By the prefix of a window's columns, what the rows add up to over all users."""
-    indicators: Collection[str] = ()
-    """The columns that are 1 for a user whose rows add anything, and otherwise 0."""
+    log_sums: Mapping[Period, Sequence[LogSum]] = field(default_factory=dict)
+    """For each period, what the rows add up to over all users."""
+    indicators: Collection[Column] = ()
+    """The columns that are 1 for a user whose rows add anything, and otherwise 0. They are so in every period."""
 
-    def amount(self, name: str) -> str | None:
+    def amount(self, column: Column) -> str | None:
         """Unless it is declared, a column since assignment sums the rows from the `assigned` of their user on."""
-        if name in self.amounts:
-            return self.amounts[name]
-        whole = self.amounts.get(name.removeprefix(SINCE))
+        if column in self.amounts or column.period != SINCE:
+            return self.amounts.get(column)
+        whole = self.amounts.get(column.over(MAIN))
         if whole is None:
             return None
         return f"CASE WHEN coalesce(time >= assigned, TRUE) THEN {whole} END"
 
 
-def needed_for(sources: Sequence[UserSource], names: Sequence[str]) -> list[UserSource]:
+def columns_in(table: DataFrame, period: Period) -> list[Column]:
+    """The columns of views over this period that a stored table has."""
+    present = set(table.columns)
+    return [column for column in over(period, view_columns(MAX_METRICS)) if column in present]
+
+
+def needed_for(sources: Sequence[UserSource], columns: Sequence[Column]) -> list[UserSource]:
     """The sources that add to any of these columns."""
-    return [source for source in sources if any(map(source.amount, names))]
+    return [source for source in sources if any(map(source.amount, columns))]
 
 
-def merged_sums(sources: Sequence[UserSource], names: Sequence[str]) -> list[Column]:
+def merged_sums(sources: Sequence[UserSource], columns: Sequence[Column]) -> list[Expression]:
     """The aggregates of a groupBy on user_id, over the stacked frames."""
-    return [_sum(sources, name).alias(name) for name in names]
+    return [_sum(sources, column).alias(column) for column in columns]
 
 
-def _sum(sources: Sequence[UserSource], name: str) -> Column:
+def _sum(sources: Sequence[UserSource], column: Column) -> Expression:
     """A sum of nothing is exactly zero."""
-    if name == EARLY:
-        sent = _sum(sources, "y_d") + _sum(sources, "y_s")
-        return sent - _sum(sources, f"{SINCE}y_d") - _sum(sources, f"{SINCE}y_s")
-    amounts = [amount for source in sources if (amount := source.amount(name))]
-    is_indicator = any(name.removeprefix(SINCE) in source.indicators for source in sources)
+    if column == EARLY:
+        sent = _sum(sources, Y_D) + _sum(sources, Y_S)
+        return sent - _sum(sources, Y_D.over(SINCE)) - _sum(sources, Y_S.over(SINCE))
+    amounts = [amount for source in sources if (amount := source.amount(column))]
+    is_indicator = any(column.over(MAIN) in source.indicators for source in sources)
     return F.expr(f"{'max' if is_indicator else 'sum'}(coalesce({', '.join(amounts)}, 0))")
 
 
-# MERGED: Views as a source of per-user vectors, which are summed as `stats.columns` declares them.
-
-
-def view_source(views: DataFrame, conditions: Mapping[str, Column], count: int) -> UserSource:
-    """Every declared column, once for each prefix, over the views that meet that prefix's condition.
+def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count: int) -> UserSource:
+    """Every column of the views, once for each period, over the views that meet that period's condition.
 
     `count` is about the number of those views.
     """
     metrics = len(value_names(views))
+    weighted = "weight" in views.columns
     wanted = F.lit(False)
     flags = []
     amounts = {}
-    for prefix, condition in conditions.items():
+    for period, condition in conditions.items():
         wanted |= condition
         flag = None
         if len(conditions) > 1:
-            flag = f"in_{prefix}"
+            flag = f"in_{period.prefix}"
             flags.append(condition.alias(flag))
-        for column in (*vector(metrics, MOST_GENERATIONS), *receiver_columns(metrics)):
-            amounts[prefix + column.name] = _amount(column, flag, "weight" in views.columns)
+        for column in view_columns(metrics):
+            amounts[column.over(period)] = _amount(column, flag, weighted)
     return UserSource(_row_per_user(views.where(wanted), flags), amounts, 2 * count)
 
 
-def _amount(column: VectorColumn, flag: str | None, weighted: bool) -> str:
-    generation = "role" if column.end == "sender" else "-role"
-    tests = [f"{generation} >= {column.shallowest}"]
-    if column.deepest:
-        tests.append(f"{generation} <= {column.deepest}")
+def _amount(column: Column, flag: str | None, weighted: bool) -> str:
+    generation = "role" if column.is_sent else "-role"
+    tests = [f"{generation} >= {column.amount.shallowest}"]
+    if column.amount.deepest:
+        tests.append(f"{generation} <= {column.amount.deepest}")
     if flag:
         tests.append(flag)
     counts = " AND ".join(tests)
-    if column.value is None and not weighted:
+    if column.metric is None and not weighted:
         return f"CAST({counts} AS BIGINT)"
-    amount = "weight" if column.value is None else f"value_{column.value}"
+    amount = "weight" if column.metric is None else value_name(column.metric)
     return f"CASE WHEN {counts} THEN CAST({amount} AS DOUBLE) END"
 
 
-def _row_per_user(views: DataFrame, flags: list[Column]) -> DataFrame:
+def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
     """Two rows per view, its sender's and its receiver's.
 
     The columns are user_id, day, time, the flags, the outcomes, any weight, and `role`: the view's generation,
@@ -114,42 +130,40 @@ def _row_per_user(views: DataFrame, flags: list[Column]) -> DataFrame:
     return both.select(user.alias("user_id"), role.alias("role"), "day", "time", *flags, *amount_names(views))
 
 
-# MERGED: The per-user table, from one shuffle.
-
-
-def per_user(sources: Sequence[UserSource], names: Sequence[str], cohort: Cohort) -> DataFrame:
-    """One row per user in an arm or in conflict: user_id, arm, segments, and the columns with these names.
+def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
+    """One row per user in an arm or in conflict: user_id, arm, segments, and these columns.
 
     `arm` is a position in the cohort's `groups`.
     """
-    return _by_user(sources, names, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
+    return _by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
 
 
-def with_outsiders(sources: Sequence[UserSource], names: Sequence[str], cohort: Cohort) -> DataFrame:
+def with_outsiders(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
     """The same, with a row for every other user of the sources too. The `arm` of an unlisted user is null."""
-    return _by_user(sources, names, cohort, narrow=False)
+    return _by_user(sources, columns, cohort, narrow=False)
 
 
-def everyone(sources: Sequence[UserSource], names: Sequence[str]) -> DataFrame:
-    """One row per user of the sources, whether assigned or not: user_id, and the columns with these names."""
-    sources = needed_for(sources, names)
+def everyone(sources: Sequence[UserSource], columns: Sequence[Column]) -> DataFrame:
+    """One row per user of the sources, whether assigned or not: user_id, and these columns."""
+    sources = needed_for(sources, columns)
     count = sum(source.rows for source in sources)
     frames = [source.frame for source in sources]
     widest = max(frames, key=lambda frame: _id_type(frame) == "string")
     rows = stacked(same_ids(frame, widest) for frame in frames).drop("day", "time")
-    return by_key(rows, "user_id", count).groupBy("user_id").agg(*merged_sums(sources, names))
+    return by_key(rows, "user_id", count).groupBy("user_id").agg(*merged_sums(sources, columns))
 
 
 def per_user_by_look(
-    sources: Sequence[UserSource], names: Sequence[str], cohort: Cohort, looks: Sequence[int]
+    sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort, looks: Sequence[int]
 ) -> DataFrame:
-    """One row per user and look: the table as it stood on each of these days. `look` is the day's position."""
-    sources = needed_for(sources, names)
+    """One row per user in an arm and `look`: the table as it stood on each of these days, by the day's position."""
+    sources = needed_for(sources, columns)
     days = F.array(*map(F.lit, looks))
     rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort, 0)
     repeated = rows.select("*", F.posexplode(days).alias("look", "last_day"))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("last_day")))
-    return so_far.groupBy("look", "user_id").agg(agreed_group(cohort), *merged_sums(sources, names))
+    table = so_far.groupBy("look", "user_id").agg(agreed_group(cohort), *merged_sums(sources, columns))
+    return table.where(F.col("arm") >= 0)
 
 
 def same_ids(frame: DataFrame, listed: DataFrame, *names: str) -> DataFrame:
@@ -164,12 +178,12 @@ def same_ids(frame: DataFrame, listed: DataFrame, *names: str) -> DataFrame:
     return frame.withColumns(columns)
 
 
-def _by_user(sources: Sequence[UserSource], names: Sequence[str], cohort: Cohort, narrow: bool) -> DataFrame:
-    sources = needed_for(sources, names)
+def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort, narrow: bool) -> DataFrame:
+    sources = needed_for(sources, columns)
     count = sum(source.rows for source in sources)
     rows = _with_cohort(sources, cohort, count if narrow else 0).drop("day")
     rows = _with_assigned(rows, cohort, count + cohort.rows)
-    return rows.groupBy("user_id").agg(agreed_group(cohort), *agreed_segments(cohort), *merged_sums(sources, names))
+    return rows.groupBy("user_id").agg(agreed_group(cohort), *agreed_segments(cohort), *merged_sums(sources, columns))
 
 
 def _id_type(frame: DataFrame) -> str:
@@ -197,15 +211,6 @@ def _with_cohort(sources: Sequence[UserSource], cohort: Cohort, count: int) -> D
     return stacked([kept, members])
 
 
-# MERGED: Dropping most rows of users outside an experiment before any shuffle.
-# MERGED: The cohort itself might not fit in a broadcast, so it is reduced to a Bloom filter of bounded size. The
-# MERGED: filter keeps
-# MERGED: every member and a few others; the exact match comes after the shuffle.
-# MERGED: In the benchmark, narrowing saves 19% of a whole command on Sail with 2% of the users assigned. On Spark
-# MERGED: with half of
-# MERGED: them assigned it saves 3%.
-
-
 _BITS_PER_USER = 6
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2**10, 2**20
 """The filter is an array of blocks of 64 bits. A user sets three bits of one block."""
@@ -216,7 +221,11 @@ _ROWS_PER_USER_FILTERED, _ROWS_PER_USER_JOINED = 3, 200
 
 
 def narrowed(rows: DataFrame, members: DataFrame, users: int, expected_rows: int) -> DataFrame:
-    """The rows, filtered where that pays: they far outnumber the users, and these do not saturate the filter."""
+    """Drops most rows of other users before the shuffle, where the rows far outnumber the members.
+
+    The members might not fit in a broadcast, so Spark gets a Bloom filter of bounded size. It keeps every member and a
+    few others; the exact match comes after the shuffle.
+    """
     shuffles = engine_of(rows.sparkSession).shuffles
     rows_per_user = _ROWS_PER_USER_FILTERED if shuffles else _ROWS_PER_USER_JOINED
     if expected_rows < max(_FEWEST_ROWS_FILTERED, rows_per_user * users) or users > _MOST_USERS:

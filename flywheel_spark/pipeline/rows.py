@@ -1,4 +1,4 @@
-"""Which rows of the canonical events table count."""
+"""Which rows of the canonical tables are valid, and which of the log's count as views."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.advice import Text
 from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.stats.columns import MOST_GENERATIONS
 from flywheel_spark.window import Window
 
@@ -70,14 +71,23 @@ def is_counted(day: int | None, previous_day: int | None, window: Window) -> boo
     return (day is None or day in window) and first_copy
 
 
+def value_name(position: int) -> str:
+    """The events' column that has the outcome of the valued metric at this position."""
+    return f"value_{position}"
+
+
 def value_names(events: DataFrame) -> list[str]:
     """The outcome columns, one per valued metric."""
-    return [name for name in events.columns if name.startswith("value_")]
+    present = set(events.columns)
+    return [name for name in map(value_name, range(MAX_METRICS)) if name in present]
 
 
 def amount_names(events: DataFrame) -> list[str]:
     """The outcome columns, and `weight` in a log that has one."""
-    return [name for name in events.columns if name.startswith("value_") or name == "weight"]
+    names = value_names(events)
+    if "weight" in events.columns:
+        names.append("weight")
+    return names
 
 
 def optional_names(events: DataFrame) -> list[str]:
@@ -98,9 +108,6 @@ def is_filled(name: str) -> Column:
 def hashed_id(name: str) -> Column:
     """Null for a null id, which xxhash64 alone would give a value."""
     return F.when(F.col(name).isNotNull(), F.xxhash64(name))
-
-
-# MERGED: Invalid rows, in either canonical table.
 
 
 @dataclass

@@ -1,31 +1,28 @@
-"""Totalling per user, and summarising that table in as few passes as it allows."""
+"""From the totals to the users in arms: what to estimate, which columns that takes, and the table itself."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.pipeline.cohort import Cohort
+from flywheel_spark.pipeline.cohort import Cohort, segment_name
 from flywheel_spark.pipeline.contacts import per_user_with_contacts
 from flywheel_spark.pipeline.per_user import everyone, per_user
-from flywheel_spark.pipeline.task import MAIN, Task
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals
-from flywheel_spark.pipeline.user_summaries import FEW_COLUMNS, exact_histograms
-from flywheel_spark.pipeline.users import SparkUsers
-from flywheel_spark.stats.columns import COUNTS, DIRECT_RECEIVED, FIRST_ORDER, PRE, counts_views, joined, valued_metrics
-from flywheel_spark.stats.contacts import Regulars
-from flywheel_spark.stats.estimators import blocks_of
-from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.gathering import Subgroups, segment_evidence
+from flywheel_spark.pipeline.users import UserTable, users_of
+from flywheel_spark.stats.columns import COUNTS, FIRST_ORDER, MAIN, PRE, U_D, W_S, Column, Period, distinct, over
+from flywheel_spark.stats.estimators import columns_needed
+from flywheel_spark.stats.evidence import Evidence, Subgroups, segment_evidence
+from flywheel_spark.stats.metrics import Design, metrics_of
 from flywheel_spark.stats.moments import Group, arm_of
-from flywheel_spark.stats.statistics import Design, Rollout
-from flywheel_spark.stats.users import ArrayUsers, Users
+from flywheel_spark.stats.spillover import Regulars
+from flywheel_spark.stats.statistics import Rollout
+from flywheel_spark.stats.users import Users
 
 EVERYONE = "everyone"
 """The one arm of a summary without a cohort."""
@@ -79,8 +76,8 @@ class Summary:
             )
 
 
-def design_of(task: Task, totals: Totals, cohort: Cohort | None, prefix: str = MAIN) -> Design:
-    """For the window with this prefix."""
+def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period = MAIN) -> Design:
+    """For the window of this period."""
     experiment = task.experiment
     if experiment.affects == "both" and totals.log.stored.lack_receivers:
         raise InputError(
@@ -96,10 +93,8 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, prefix: str = M
     return Design(
         control=control,
         treatments=tuple(treatments),
-        anchor=replace(totals.anchor(prefix, len(task.config.valued_metrics), experiment.traffic), rollout=rollout),
-        valued=tuple(task.config.valued_metrics),
-        per_user=tuple(task.config.user_metrics),
-        reactivation=task.config.reactivation,
+        anchor=replace(totals.anchor(period, len(task.config.valued_metrics), experiment.traffic), rollout=rollout),
+        metrics=metrics_of(task.config.valued_metrics, task.config.user_metrics, task.config.reactivation),
         alpha=task.config.alpha,
         cuped=PRE in task.windows,
         baselines=task.baselines,
@@ -109,78 +104,46 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, prefix: str = M
     )
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The columns of a per-user table."""
+def columns_for(totals: Totals, design: Design) -> tuple[Column, ...]:
+    """Those that the design's estimators need. A plan has several windows, and gets them once for each."""
+    needed = [column for column in columns_needed(design) if column != FIRST_ORDER or totals.has(column)]
+    if MAIN in totals.windows:
+        return tuple(needed)
+    return distinct(*(over(period, needed) for period in totals.windows))
 
-    blocks: list[tuple[str, ...]]
-    counts: tuple[str, ...]
-    """Those that the estimators need, and that count views of the main window."""
 
-    @classmethod
-    def of(cls, totals: Totals, design: Design) -> "Layout":
-        """As the design's estimators need them."""
-        blocks = []
-        for prefix in totals.windows:
-            if prefix == PRE:
-                continue
-            for block in blocks_of(design).values():
-                own = [prefix + name for name in block.names if name != FIRST_ORDER or totals.has(name)]
-                blocks.append(joined(own, block.covariates))
-                if block.with_contacts:
-                    blocks.append(block.with_contacts)
-        return cls(blocks, tuple(filter(counts_views, joined(*blocks))))
-
-    def with_receivers(self, design: Design) -> "Layout":
-        """With the columns that show whether a treatment acts on receivers."""
-        since = design.anchor.rollout.prefix
-        blocks: list[tuple[str, ...]] = [(since + DIRECT_RECEIVED.name,)]
-        for metric in valued_metrics(design.valued):
-            blocks.append((since + metric.received, f"{since}w_s"))
-        return replace(self, blocks=self.blocks + blocks)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return joined(*self.blocks)
+def _receiver_columns(design: Design) -> tuple[Column, ...]:
+    """Those by which a check sees whether a treatment acts on receivers."""
+    columns = [U_D]
+    for metric in design.valued_metrics:
+        columns += [metric.received, W_S]
+    return over(design.anchor.rollout.period, columns)
 
 
 @contextmanager
 def summarised(totals: Totals, cohort: Cohort | None, design: Design) -> Iterator[Summary]:
     """The cohort's users, or without one all users of the log."""
-    layout = Layout.of(totals, design)
+    columns = columns_for(totals, design)
     if design.treatments and not totals.log.stored.lack_receivers:
-        layout = layout.with_receivers(design)
+        columns = distinct(columns, _receiver_columns(design))
+    segments = cohort.segments if cohort else {}
+    labels = tuple(map(segment_name, range(len(segments))))
+
     with ExitStack() as caches:
         with stage(totals.log.views.sparkSession, "Totalling each user's views"):
+            regulars = None
             if cohort is None:
-                table = everyone(totals.sources, layout.names).withColumn("arm", F.lit(0))
-                summary = _summary(table, layout, [EVERYONE], {}, caches)
-            elif design.spillover:
-                table, regulars = per_user_with_contacts(totals, layout.names, cohort, design, caches)
-                summary = replace(_summary(table, layout, cohort.groups, cohort.segments, caches), regulars=regulars)
+                frame = everyone(totals.sources, columns).withColumn("arm", F.lit(0))
+                table = UserTable(frame, [EVERYONE], columns, sum(source.rows for source in totals.sources))
             else:
-                table = per_user(totals.sources, layout.names, cohort)
-                summary = _summary(table, layout, cohort.groups, cohort.segments, caches)
-        yield summary
+                if design.spillover:
+                    frame, regulars = per_user_with_contacts(totals, columns, cohort, design, caches)
+                else:
+                    frame = per_user(totals.sources, columns, cohort)
+                table = UserTable(frame, cohort.groups, columns, cohort.rows, labels)
+            users, conflicts = users_of(table, caches)
 
-
-def _summary(
-    table: DataFrame, layout: Layout, groups: list[Group], segments: Mapping[str, Sequence[str]], caches: ExitStack
-) -> Summary:
-    """With counts alone, one histogram says everything. Otherwise the table is cached and asked several times."""
-    only_counts = all(map(counts_views, layout.names)) and not segments
-    # With more columns there are often too many vectors, and a table that is not kept would be computed again.
-    one_query = only_counts and len(layout.names) <= FEW_COLUMNS
-    if not one_query:
-        table = caches.enter_context(reused(table))
-    if only_counts and (exact := exact_histograms(table, groups, layout.names)):
-        return Summary(ArrayUsers.of_histograms(exact.by_group), exact.conflicts, ())
-    if one_query:
-        table = caches.enter_context(reused(table))
-
-    users = SparkUsers(table, groups, layout.blocks, layout.counts, many_vectors=only_counts)
-    by_segment = []
-    for index, (name, values) in enumerate(segments.items()):
-        by_segment.append(users.by(f"segment_{index}", [f"{name}={value}" for value in values]))
-    conflicts = users.all_histograms().conflicts if layout.counts else 0
-    return Summary(users, conflicts, by_segment)
+        by_segment = []
+        for label, (name, values) in zip(labels, segments.items(), strict=True):
+            by_segment.append(users.by(label, [f"{name}={value}" for value in values]))
+        yield Summary(users, conflicts, by_segment, regulars)

@@ -7,11 +7,8 @@ from typing import Any
 
 from flywheel_spark.config import Config, Experiment, Headline, revised
 from flywheel_spark.errors import InputError
-from flywheel_spark.stats.columns import PRE
+from flywheel_spark.stats.columns import MAIN, PRE, Period
 from flywheel_spark.window import Window, day_number, midnight
-
-MAIN = ""
-"""How the column names of the experiment's own window begin."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class Task:
         return self.experiment.spillover and self.as_of is None
 
     @property
-    def windows(self) -> dict[str, Window]:
+    def windows(self) -> dict[Period, Window]:
         """The window, and the pre-period if there is one."""
         days, start = self.experiment.pre_period_days, self.experiment.start
         if not days:

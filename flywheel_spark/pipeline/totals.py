@@ -14,7 +14,7 @@ from flywheel_spark.pipeline.metric_tables import CountedTable, metric_tables
 from flywheel_spark.pipeline.per_user import UserSource, view_source
 from flywheel_spark.pipeline.rows import counts_in
 from flywheel_spark.pipeline.task import Task
-from flywheel_spark.stats.columns import MOST_GENERATIONS, PRE, names_of, sent_names, vector
+from flywheel_spark.stats.columns import MOST_GENERATIONS, PRE, Column, Period, sent_columns, vector
 from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.window import Window
 
@@ -22,30 +22,29 @@ from flywheel_spark.window import Window
 @dataclass(frozen=True)
 class Totals:
     log: PreparedLog
-    windows: Mapping[str, Window]
-    """By the prefix of their columns."""
+    windows: Mapping[Period, Window]
     depths: Depths
     sources: Sequence[UserSource]
     metric_tables: Sequence[CountedTable]
 
-    def has(self, column: str) -> bool:
+    def has(self, column: Column) -> bool:
         return any(column in source.amounts for source in self.sources)
 
-    def anchor(self, prefix: str, metrics: int, traffic: float | None, last_day: int | None = None) -> Anchor:
+    def anchor(self, period: Period, metrics: int, traffic: float | None, last_day: int | None = None) -> Anchor:
         """For a window, or for its days up to `last_day`."""
         generations = MOST_GENERATIONS if self.depths in ("logged", "derived") else 1
-        names = sent_names(names_of(vector(metrics, generations)))
-        days = self.windows[prefix]
+        columns = sent_columns(vector(metrics, generations))
+        days = self.windows[period]
         if last_day is not None:
             days = days.until(last_day)
         log_sums: list[LogSum] = []
         for source in self.sources:
-            log_sums += source.log_sums.get(prefix, ())
-        return Anchor.of(window_sums(log_sums, days, names), traffic)
+            log_sums += source.log_sums.get(period, ())
+        return Anchor.of(window_sums(log_sums, days, columns), traffic)
 
 
 @contextmanager
-def totalled(log: PreparedLog, task: Task, windows: Mapping[str, Window] | None = None) -> Iterator[Totals]:
+def totalled(log: PreparedLog, task: Task, windows: Mapping[Period, Window] | None = None) -> Iterator[Totals]:
     """The sources for the task's windows, or for these. What is cached for them is released on leaving."""
     windows = windows or task.windows
     sources = [_views(log, windows), *log.stored.sources]
@@ -59,15 +58,15 @@ def totalled(log: PreparedLog, task: Task, windows: Mapping[str, Window] | None 
     with ExitStack() as caches:
         tables = caches.enter_context(metric_tables(log.views.sparkSession, task))
         sources += [table.source for table in tables]
-        for prefix, window in windows.items():
-            if depths == "derived" and prefix != PRE:
+        for period, window in windows.items():
+            if depths == "derived" and period != PRE:
                 reshares = _reshares(log).where(counts_in(window))
-                sources += caches.enter_context(deep_sources(reshares, prefix, log.dense_ids))
+                sources += caches.enter_context(deep_sources(reshares, period, log.dense_ids))
         yield Totals(log, windows, depths, sources, tables)
 
 
-def _views(log: PreparedLog, windows: Mapping[str, Window]) -> UserSource:
-    conditions = {prefix: counts_in(window) for prefix, window in windows.items()}
+def _views(log: PreparedLog, windows: Mapping[Period, Window]) -> UserSource:
+    conditions = {period: counts_in(window) for period, window in windows.items()}
     days = Window.around(windows.values()).after(log.stored.last_day)
     source = view_source(log.views, conditions, log.counts(days).used)
     return replace(source, log_sums=dict.fromkeys(windows, log.log_sums))

@@ -1,159 +1,196 @@
-"""The summaries that the statistics ask for, computed in Spark from the per-user table."""
+"""From the per-user DataFrame to `Users`: the ways in which its blocks reach the statistics.
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Generic, TypeVar
+| The table | Its blocks |
+| Counts of views alone, in few different vectors | One block of those vectors, from a plain groupBy |
+| At most `driver_cells()` numbers | One block, collected without ids |
+| Larger | Summarised on the executors, through mapInArrow |
+| Larger, and the executors cannot run this package | Collected one at a time, again for each question |
+"""
 
-from numpy.typing import ArrayLike
+import hashlib
+import math
+import os
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache, reduce
+from importlib import resources
+
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.pipeline import user_sql as sql
-from flywheel_spark.pipeline import user_summaries
-from flywheel_spark.pipeline.user_summaries import Histograms, exact_histograms, mean_histograms, with_constants
-from flywheel_spark.stats.columns import COUNTS, joined
-from flywheel_spark.stats.moments import Array, Histogram, Linear, Moments
-from flywheel_spark.stats.users import ArrayUsers, Cap, Heavy, Key, Regression, Units, sent_by_period
+from flywheel_spark import limits
+from flywheel_spark.engine.frames import reused, to_arrow
+from flywheel_spark.engine.stages import stage
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.interrupts import tolerating_failure
+from flywheel_spark.pipeline.cohort import CONFLICT
+from flywheel_spark.stats.columns import PRE, Column
+from flywheel_spark.stats.moments import Group
+from flywheel_spark.stats.users import BUCKET, BUCKETS, ArrayUsers, Block, Question, Users, merge
 
-Value = TypeVar("Value")
+MOST_VECTORS = 100_000
+_FEW_COLUMNS = 4
+"""A table of so few columns nearly always has few vectors. Three times as many are taken of it."""
+_CELLS_PER_TASK = 5_000_000
+_FEWEST_DRIVER_CELLS = 1000
+_ROOM_FOR_CHANCE = 1.25
+"""Blocks are chosen by hash, so some have more users than the average."""
 
 
-class SparkUsers(Generic[Key]):
-    """`stats.users.Users` over a DataFrame, whose `arm` column is a position in `groups`.
+@dataclass(frozen=True)
+class UserTable:
+    frame: DataFrame
+    """One row per user, with user_id, `arm`, the `columns` and the `labels`."""
+    groups: Sequence[Group]
+    """What the codes in `arm` stand for. Users with a negative code are in no group."""
+    columns: tuple[Column, ...]
+    most_rows: int
+    """A bound on the frame's rows that is known without counting them."""
+    labels: tuple[str, ...] = ()
+    """Columns of codes to group the users by later, such as a segment's."""
 
-    Covariances are taken within each of `blocks`, and are NaN across them. Histograms are of `counts`;
-    `many_vectors` says that an exact one is known to be too large.
-    """
+    @property
+    def width(self) -> int:
+        """The cells of one row of a block, its arm and bucket included."""
+        return len(self.columns) + len(self.labels) + 2
+
+
+def driver_cells() -> int:
+    """How many numbers of a per-user table the driver may hold at once."""
+    given = os.environ.get("FLYWHEEL_DRIVER_CELLS")
+    if not given:
+        return limits.MAX_DRIVER_CELLS
+    if not given.isdecimal() or not _FEWEST_DRIVER_CELLS <= int(given) <= limits.MAX_DRIVER_CELLS:
+        raise InputError(
+            f"FLYWHEEL_DRIVER_CELLS is {quoted([given])}; give a whole number from {_FEWEST_DRIVER_CELLS} "
+            f"to {limits.MAX_DRIVER_CELLS}."
+        )
+    return int(given)
+
+
+def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
+    """The table's users, who can be asked until `caches` is closed; and how many are listed in two arms."""
+    frame, most_cells = table.frame, driver_cells()
+    if all(column.amount.counts_views and column.period != PRE for column in table.columns):
+        if len(table.columns) > _FEW_COLUMNS and table.most_rows > MOST_VECTORS:
+            frame = caches.enter_context(reused(frame))  # there may be too many vectors, and then it is read again
+        if (vectors := _distinct_vectors(frame, table)) is not None:
+            return _in_memory(vectors, table)
+
+    bucket = F.expr(f"pmod(xxhash64(CAST(user_id AS STRING)), {BUCKETS})").alias(BUCKET)
+    frame = frame.select("arm", *table.labels, *table.columns, bucket)
+    if table.most_rows * table.width <= most_cells:
+        return _in_memory(_collected(frame), table)
+
+    # With each bucket in one partition, the tasks' sums by bucket do not repeat each other.
+    partitions = min(math.ceil(table.most_rows * table.width / _CELLS_PER_TASK), BUCKETS)
+    frame = caches.enter_context(reused(frame.repartition(partitions, BUCKET)))
+    rows, conflicts = frame.agg(F.count("*"), F.count(F.when(F.col("arm") == CONFLICT, 1))).collect()[0]
+    if rows * table.width <= most_cells:
+        return _in_memory(_collected(frame), table)
+    driver_blocks = math.ceil(_ROOM_FOR_CHANCE * rows * table.width / most_cells)
+    blocks = _LargeTable(frame, table.groups, partitions, driver_blocks, caches)
+    return Users(table.groups, table.columns, blocks.ask), conflicts
+
+
+def _distinct_vectors(frame: DataFrame, table: UserTable) -> Block | None:
+    """One row for the users who agree in every column. None if those rows are too many."""
+    vector = [F.expr(f"CASE WHEN arm >= 0 THEN {column} ELSE 0 END AS {column}") for column in table.columns]
+    counted = frame.groupBy("arm", *table.labels, *vector).count()
+    most = 3 * MOST_VECTORS if len(table.columns) <= _FEW_COLUMNS else MOST_VECTORS
+    found = _block(to_arrow(counted.limit(most + 1)))
+    if len(found.copies) > most:
+        return None
+    columns = {name: values for name, values in found.columns.items() if name != "count"}
+    return Block(columns, copies=found["count"])
+
+
+def _collected(frame: DataFrame) -> Block:
+    return _block(to_arrow(frame))
+
+
+def _block(rows: pa.Table) -> Block:
+    columns = {name: np.asarray(rows[name].to_numpy(), dtype=float) for name in rows.column_names}
+    return Block(columns, np.ones(rows.num_rows))
+
+
+def _in_memory(block: Block, table: UserTable) -> tuple[Users[Group], int]:
+    # In one order, whatever the engine's was, so that the same users give the same sums to the last digit.
+    block = block.take(np.lexsort(list(block.columns.values())))
+    conflicts = int(block.copies @ (block["arm"] == CONFLICT))
+    return ArrayUsers(table.columns, _by_group(block, table.groups)), conflicts
+
+
+def _by_group(block: Block, groups: Sequence[Group]) -> dict[Group, Block]:
+    return {groups[code]: part for code, part in block.split("arm").items() if code >= 0}
+
+
+class _LargeTable:
+    """A cached table that the driver may not hold. Each question is one pass over it."""
 
     def __init__(
-        self,
-        table: DataFrame,
-        groups: Sequence[Key],
-        blocks: Sequence[Sequence[str]],
-        counts: tuple[str, ...] = COUNTS,
-        many_vectors: bool = False,
+        self, frame: DataFrame, groups: Sequence[Group], partitions: int, driver_blocks: int, caches: ExitStack
     ) -> None:
-        self._table = table
-        self._groups = tuple(groups)
-        self._blocks = blocks
-        self._counts = counts
-        self._many_vectors = many_vectors
-        self._codes = {group: code for code, group in enumerate(groups)}
-        # Not `cached_property`: before Python 3.12 it has one lock for all instances, so threads would take turns.
-        self._moments: dict[Key, Moments] | None = None
-        self._histograms: Histograms[Key] | None = None
+        self._frame = frame
+        self._groups = groups
+        self._partitions = partitions
+        self._driver_blocks = min(driver_blocks, BUCKETS)
+        self._caches = caches
+        self._executors_work = True
 
-    def by(self, column: str, labels: Sequence[Hashable]) -> "SparkUsers[tuple[Hashable, Key]]":
-        """The same users, grouped first by a column whose codes stand for `labels`."""
-        code = F.col(column) * len(self._groups) + F.col("arm")
-        table = self._table.where(F.col("arm") >= 0).withColumn("arm", code)
-        groups = [(label, group) for label in labels for group in self._groups]
-        return SparkUsers(table, groups, self._blocks)
+    def ask(self, question: Question) -> dict:
+        if self._executors_work:
+            # A failure that is not the executors' Python comes again below, and is then reported.
+            with tolerating_failure():
+                return reduce(merge, self._on_executors(question), {})
+            self._executors_work = False
+            # In this order, a filter on the bucket skips most of the cached batches.
+            self._frame = self._caches.enter_context(reused(self._frame.sortWithinPartitions(BUCKET)))
+        with stage(self._frame.sparkSession, "Summarising users on the driver, since the executors could not"):
+            return reduce(merge, self._on_driver(question), {})
 
-    def over(self, prefix: str) -> "SparkUsers[Key]":
-        """The same users with the columns of one window alone, under their plain names."""
-        blocks = []
-        for block in self._blocks:
-            if block[0].startswith(prefix):
-                blocks.append([name.removeprefix(prefix) for name in block])
-        columns = [F.col(prefix + name).alias(name) for name in joined(*blocks)]
-        return SparkUsers(self._table.select("user_id", "arm", *columns), self._groups, blocks)
+    def _on_executors(self, question: Question) -> Iterator[dict]:
+        groups, version = self._groups, _statistics_version()
 
-    def moments(self) -> dict[Key, Moments]:
-        if self._moments is None:
-            self._moments = self._by_group(user_summaries.moments(self._table, self._blocks))
-        return self._moments
+        def answer(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            if _statistics_version() != version:
+                raise RuntimeError("This executor has another version of flywheel_spark than the driver.")
+            found: dict = reduce(merge, (question(_by_group(block, groups)) for block in _blocks(batches)), {})
+            yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(found)]})
 
-    def histograms(self) -> dict[Key, Histogram]:
-        return self.all_histograms().by_group
+        answers = self._frame.mapInArrow(answer, "answer binary")
+        # The shuffle lets all tasks run at once, while the driver fetches and merges a few answers at a time.
+        for row in answers.repartition(self._partitions).toLocalIterator():
+            yield pickle.loads(row["answer"])
 
-    def all_histograms(self) -> Histograms[Key]:
-        """The histograms, and what their query tells of the users in no group."""
-        if self._histograms is None and not self._many_vectors:
-            self._histograms = exact_histograms(self._table, self._groups, self._counts)
-        if self._histograms is None:
-            sends = F.col("y_d") + F.col("y_s") > 0  # so that idle users keep a row of their own
-            self._histograms = mean_histograms(self._table, self._groups, self._counts, F.rint("w_s"), sends)
-        return self._histograms
+    def _on_driver(self, question: Question) -> Iterator[dict]:
+        for buckets in np.array_split(np.arange(BUCKETS), self._driver_blocks):
+            rows = self._frame.where(F.col(BUCKET).between(int(buckets[0]), int(buckets[-1])))
+            yield question(_by_group(_collected(rows), self._groups))
 
-    def moments_without(self, shares: Mapping[Key, Linear], floor: float) -> dict[Key, Moments]:
-        square = sql.squared(self._by_code(shares))
-        light = self._table.where(f"coalesce({square} <= {sql.double(floor)}, true)")
-        return self._by_group(user_summaries.moments(light, self._blocks))
 
-    def hc3(self, fits: Mapping[Key, Regression]) -> dict[Key, Array]:
-        if not fits:
-            return {}
-        return self._by_group(user_summaries.hc3(self._table, self._by_code(fits)))
+def _blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+    """An engine's small batches, gathered, since each block has a cost for every group and metric."""
+    gathered, cells = [], 0
+    for batch in batches:
+        gathered.append(batch)
+        cells += batch.num_rows * batch.num_columns
+        if cells >= _CELLS_PER_TASK:
+            yield _block(pa.Table.from_batches(gathered))
+            gathered, cells = [], 0
+    if gathered:
+        yield _block(pa.Table.from_batches(gathered))
 
-    def heavy(self, shares: Mapping[str, Mapping[Key, Linear]], floor: float) -> dict[str, dict[Key, Heavy]]:
-        if not shares:
-            return {}
-        terms = []
-        for forms in shares.values():
-            square = sql.squared(self._by_code(forms))
-            is_heavy = f"{square} > {sql.double(floor)}"
-            terms.append(f"CASE WHEN {is_heavy} THEN 1 ELSE 0 END")
-            terms.append(f"CASE WHEN {is_heavy} THEN {square} ELSE 0 END")
-        sums = self._by_group(sql.sums_by_arm(self._table, terms))
 
-        found: dict[str, dict[Key, Heavy]] = {}
-        for at, (metric, forms) in enumerate(shares.items()):
-            found[metric] = {}
-            for group in forms:
-                users, share = sums[group][2 * at : 2 * at + 2]
-                found[metric][group] = Heavy(int(users), share)
-        return found
-
-    def units(self, group: Key, shares: Mapping[str, Linear]) -> dict[str, Units]:
-        """Counts collapse to their histogram. For other columns, all but the heaviest users are hashed into buckets."""
-        histogram = self.histograms()[group]
-        of_counts, others = {}, {}
-        for metric, form in shares.items():
-            if histogram.exact and set(form.names) <= set(histogram.names):
-                of_counts[metric] = form
-            else:
-                others[metric] = form
-
-        found = ArrayUsers.of_histograms({group: histogram}).units(group, of_counts)
-        if others:
-            found.update(user_summaries.buckets(self._table, self._codes[group], others))
-        return found
-
-    def senders(self, names: tuple[str, ...], prefix: str) -> dict[Key, Histogram]:
-        table = self._table.select("arm", *(F.col(prefix + name).alias(name) for name in names))
-        return mean_histograms(table, self._groups, names, F.rint(F.col("y_d") + F.col("y_s"))).by_group
-
-    def regrouped(self, into: Mapping[Key, Key]) -> "SparkUsers[Key]":
-        wholes = {whole: code for code, whole in enumerate(dict.fromkeys(into.values()))}
-        # A group that `into` leaves out has no users.
-        codes = [str(wholes[into[group]] if group in into else 0) for group in self._groups]
-        code = F.expr(f"element_at(array({', '.join(codes)}), CAST(greatest(arm, 0) + 1 AS INT))")
-        table = self._table.where(F.col("arm") >= 0).withColumn("arm", code)
-        return SparkUsers(table, list(wholes), self._blocks, self._counts, self._many_vectors)
-
-    def capped(self, caps: Mapping[Key, Cap]) -> "SparkUsers[Key]":
-        numbers: dict[int, dict[str, ArrayLike]] = {}
-        for code, cap in self._by_code(caps).items():
-            numbers[code] = {"limit": cap.limit}
-            for name, weights in cap.terms.items():
-                numbers[code][name] = list(weights.values())
-        table, own = with_constants(self._table, numbers)
-
-        limit = own["limit"]
-        limited = {}
-        for prefix, names in sent_by_period(joined(*self._blocks)).items():
-            for name in names:
-                limited[name] = f"({name} * {limit} / greatest({prefix}y_d + {prefix}y_s, {limit}))"
-
-        replaced = dict(limited)
-        for name, weights in next(iter(caps.values())).terms.items():
-            replaced[name] = sql.dot(own[name], [limited[term] for term in weights])
-
-        columns = [f"{replaced.get(name, name)} AS {name}" for name in self._table.columns]
-        return SparkUsers(table.selectExpr(*columns), self._groups, self._blocks, self._counts)
-
-    def _by_code(self, by_group: Mapping[Key, Value]) -> dict[int, Value]:
-        return {self._codes[group]: value for group, value in by_group.items()}
-
-    def _by_group(self, by_code: Mapping[int, Value]) -> dict[Key, Value]:
-        return {self._groups[code]: value for code, value in by_code.items()}
+@cache
+def _statistics_version() -> str:
+    """A digest of the statistics' source. An executor with other code could give wrong numbers without an error."""
+    digest = hashlib.sha256()
+    for file in sorted(resources.files("flywheel_spark.stats").iterdir(), key=lambda file: file.name):
+        if file.name.endswith(".py"):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()

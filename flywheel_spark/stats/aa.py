@@ -1,24 +1,94 @@
 """A/A tests by re-randomisation, from a summary of the users: the log is not read again."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import kolmogorov, ndtr
+from scipy.special import ndtr
 
 from flywheel_spark.stats.delta import linearise
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.influence import own_variance_shares
-from flywheel_spark.stats.moments import Array, Group, Moments, PhaseArm, arm_of, by_phase, phase_of
-from flywheel_spark.stats.statistics import HALVES, Point, Statistic, point_of
-from flywheel_spark.stats.users import Units
+from flywheel_spark.stats.influence import Forms, own_variance_shares
+from flywheel_spark.stats.metrics import HALVES, Metric
+from flywheel_spark.stats.moments import (
+    Array,
+    Group,
+    Linear,
+    Moments,
+    PhaseArm,
+    arm_of,
+    by_phase,
+    phase_of,
+    sampling_covariance,
+)
+from flywheel_spark.stats.statistics import Point, Statistic, point_of
+from flywheel_spark.stats.users import BUCKET, Block, Tally
 
-# MERGED: Splitting users in two at random, many times at once, from their units.
-
-
+_DRAWS_AT_ONCE = 2_000_000
+_FEWEST_IN_A_HALF = 15
+_NEARLY_EVEN = 1 / 6
+"""Up to two users for one, a fair coin does as well and costs less."""
+MOST_VECTORS = 50_000
+"""A metric of counts alone is split user by user, if a group has no more than this many different vectors."""
+_OWN_UNIT = 1 / 64
+"""A user with more of the variance than this is not put in a bucket. At most 64 are, per metric."""
 _BITS_SET = np.array([byte.bit_count() for byte in range(256)], dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What is sent to one half or the other as a whole: single users, or buckets of them.
+
+    Row k stands for `copies[k]` identical units. `totals[k]` has the `_amounts` of one of them.
+    """
+
+    names: tuple[str, ...]
+    centre: Array
+    copies: Array
+    totals: Array
+
+    @classmethod
+    def of_rows(cls, rows: Array, names: tuple[str, ...], copies: Array) -> "Units":
+        """Each row is the vector of `copies` single users."""
+        centre = copies @ rows / copies.sum()
+        return cls(names, centre, copies, np.array(list(_amounts(rows - centre))).T)
+
+
+def _amounts(centred: Array) -> Iterator[Array]:
+    """For each user: 1, then each centred column, then the upper triangle of their products."""
+    yield np.ones(len(centred))
+    yield from centred.T
+    for left, right in combinations_with_replacement(centred.T, 2):
+        yield left * right
+
+
+def _tally_units(forms: Forms, group: Group, block: Block) -> dict[Metric, dict[str, Tally]]:
+    """By metric, the users by bucket; and by vector, where that may take few rows or there are no buckets."""
+    found: dict[Metric, dict[str, Tally]] = {}
+    for metric, form in forms.get(group, {}).items():
+        found[metric] = {}
+        vectors = [block[column] for column in form.names]
+        if BUCKET not in block.columns:
+            found[metric]["vectors"] = Tally.of(vectors, [block.copies])
+            continue
+        if all(column.amount.counts_views for column in form.names):
+            found[metric]["vectors"] = Tally.of(vectors, [block.copies], limit=MOST_VECTORS + 1)
+        influence = block.apply(form)
+        own_unit = np.where(influence**2 > _OWN_UNIT, influence, 0)
+        found[metric]["buckets"] = Tally.of([block[BUCKET], own_unit], _amounts(block.matrix(form.names) - form.centre))
+    return found
+
+
+def _units(tallies: Mapping[str, Tally], form: Linear) -> Units:
+    vectors, buckets = tallies.get("vectors"), tallies.get("buckets")
+    if vectors is not None and len(vectors.keys) != vectors.limit:
+        return Units.of_rows(vectors.keys, form.names, vectors.sums[:, 0])
+    assert buckets is not None
+    return Units(form.names, form.centre, np.ones(len(buckets.keys)), buckets.sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +107,8 @@ class Half:
     def variance(self, gradient: Array) -> Array:
         """Of `gradient` times the means."""
         squares = np.einsum("ri,rij,rj->r", gradient, self.products, gradient)
-        centred = squares - np.sum(gradient * self.sums, axis=1) ** 2 / self.users
-        return np.asarray(centred / (self.users - 1) / self.users)
+        scatter = squares - np.sum(gradient * self.sums, axis=1) ** 2 / self.users
+        return sampling_covariance(scatter, self.users)
 
 
 class Splitter:
@@ -48,7 +118,7 @@ class Splitter:
         order = np.argsort(units.copies > 8, kind="stable")
         self.units = units
         self._chance = chance
-        self._table = np.column_stack([units.users, units.sums, units.products.reshape(len(order), -1)])[order]
+        self._table = units.totals[order]
         self._copies = units.copies[order].astype(np.int64)
 
     def split(self, rng: np.random.Generator, splits: int) -> tuple[Half, Half]:
@@ -63,14 +133,12 @@ class Splitter:
 
     def _half(self, totals: Array) -> Half:
         size = len(self.units.names)
-        users, sums, products = np.split(totals, [1, 1 + size], axis=1)
-        return Half(self.units, users.ravel(), sums, products.reshape(-1, size, size))
-
-
-_DRAWS_AT_ONCE = 2_000_000
-_FEWEST_IN_A_HALF = 15
-_NEARLY_EVEN = 1 / 6
-"""Up to two users for one, a fair coin does as well and costs less."""
+        users, sums, upper = np.split(totals, [1, 1 + size], axis=1)
+        rows, columns = np.triu_indices(size)
+        products = np.empty((len(totals), size, size))
+        products[:, rows, columns] = upper
+        products[:, columns, rows] = upper
+        return Half(self.units, users.ravel(), sums, products)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,33 +162,40 @@ class Calibration:
         return math.sqrt(self.rejection_rate * (1 - self.rejection_rate) / len(self.p_values))
 
     def uniformity(self) -> tuple[float, float]:
-        """The Kolmogorov-Smirnov distance from the uniform law, and its p-value (Stephens' approximation)."""
-        size = len(self.p_values)
-        above = np.arange(1, size + 1) / size - np.sort(self.p_values)
-        distance = float(max(above.max(), 1 / size - above.min()))
-        return distance, float(kolmogorov(distance * (math.sqrt(size) + 0.12 + 0.11 / math.sqrt(size))))
+        """The Kolmogorov-Smirnov distance from the uniform law, and its p-value."""
+        from scipy.stats import kstest  # takes half a second to import, and only `aa` needs it
+
+        found = kstest(self.p_values, "uniform")
+        return float(found.statistic), float(found.pvalue)
 
 
 def calibrations(evidence: Evidence, replicates: int, seed: int) -> dict[str, Calibration]:
     """A/A tests within the control, for each metric that has an estimate there. Other arms may hold a real effect."""
     design = evidence.design
-    users = tested(design).view(evidence).table
-    chances = _chances(users.moments(), design.control)
-    controls = {group: users.moments()[group] for group in chances}
-    share = sum(own.users for own in controls.values()) / sum(own.users for own in users.moments().values())
-    halves = {metric.name: design.halves(metric, share) for metric in design.summed_metrics}
-    statistics = {name: tested(design, half.metric).statistic(half) for name, half in halves.items()}
+    view = tested(design).view(evidence)
+    chances = _chances(view.moments, design.control)
+    controls = sum(view.moments[group].users for group in chances)
+    share = controls / sum(moments.users for moments in view.moments.values())
 
-    phases: dict[str, list[Splitter]] = {}
-    for group, control in controls.items():
-        forms = {metric: own_variance_shares(statistics[metric], halves[metric], control) for metric in halves}
-        for metric, units in users.units(group, {metric: form for metric, form in forms.items() if form}).items():
-            phases.setdefault(metric, []).append(Splitter(units, chances[group]))
-    return {
-        metric: calibrate(phases[metric], statistic, replicates, seed, design.alpha)
-        for metric, statistic in statistics.items()
-        if metric in phases
-    }
+    statistics = {}
+    forms: dict[Group, dict[Metric, Linear]] = {group: {} for group in chances}
+    for metric in design.summed_metrics:
+        halves = design.halves(metric, share)
+        statistics[metric] = tested(design, metric).statistic(halves)
+        for group in chances:
+            if form := own_variance_shares(statistics[metric], halves, view.means[group]):
+                forms[group][metric] = form
+
+    tallies = view.table.summarise(partial(_tally_units, forms))
+    found = {}
+    for metric, statistic in statistics.items():
+        phases = []
+        for group, chance in chances.items():
+            if metric in forms[group]:
+                phases.append(Splitter(_units(tallies[group][metric], forms[group][metric]), chance))
+        if phases:
+            found[metric.name] = calibrate(phases, statistic, replicates, seed, design.alpha)
+    return found
 
 
 def _chances(moments: Mapping[Group, Moments], control: str) -> dict[Group, float]:
@@ -165,6 +240,6 @@ def _z_scores(statistic: Statistic, halves: Mapping[Group, Half]) -> Array:
     points = {group: half.point for group, half in halves.items()}
     found = linearise(statistic, points)
     variance = sum(half.variance(found.of_effect[group]) for group, half in halves.items())
-    needs = [half.users > 1.5 for half in halves.values()] + [one.holds for one in statistic.requirements(points)]
+    needs = [half.users > 1.5 for half in halves.values()] + [need.holds for need in statistic.requirements(points)]
     defined = np.logical_and.reduce(np.broadcast_arrays(*needs))
     return np.where(defined, (found.treatment - found.control) / np.sqrt(variance), np.nan)

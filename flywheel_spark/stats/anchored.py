@@ -1,4 +1,8 @@
-"""The anchored statistics: the cascade's shape comes from the whole log, and only differences from the experiment."""
+"""The anchored statistics: the cascade's shape comes from the whole log, and only differences from the experiment.
+
+They compare two worlds: the whole platform with nobody treated, and after a launch. Each is the log's totals, moved by
+the arms' differences. docs/reference/method.md has the formulas, under the letters that the comments here use.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +11,16 @@ import numpy as np
 
 from flywheel_spark.stats.columns import (
     COUNTS,
-    DIRECT_RECEIVED,
     EARLY,
-    generation_names,
-    joined,
+    U_D,
+    W_S,
+    Column,
+    distinct,
+    generation_columns,
     received_by_generation,
     sent_by_generation,
-    sent_names,
 )
+from flywheel_spark.stats.metrics import LogMetric
 from flywheel_spark.stats.moments import Group, arm_of, by_phase, shared_phases
 from flywheel_spark.stats.statistics import (
     Anchor,
@@ -28,10 +34,6 @@ from flywheel_spark.stats.statistics import (
     paired,
     pooled,
 )
-
-# MERGED: The whole platform with nobody treated, and after a launch: the log's totals, moved by the arms' differences.
-# MERGED: docs/reference/method.md has the formulas, under the letters that the comments here use.
-
 
 ROUNDING = 1e-12
 _TANGENT_FROM = 0.25
@@ -96,7 +98,7 @@ class Arms:
     @property
     def treatments(self) -> list[str]:
         """Those that share a phase with the control."""
-        labels = joined(*by_phase(self.points).values())
+        labels = distinct(*by_phase(self.points).values())
         return [arm for arm in labels if arm != self.control and shared_phases(self.points, self.control, arm)]
 
     @property
@@ -127,22 +129,21 @@ class Arms:
         return _as_users(views, control, self.users)
 
 
-def columns_of(comparison: Comparison) -> dict[str, str]:
+def columns_of(comparison: Comparison[LogMetric]) -> dict[str, Column]:
     """By its name in the formulas, each column of the per-user table that the worlds are made from."""
-    metric, anchor = comparison.metric, comparison.anchor
-    since = anchor.rollout.prefix
-    names = joined(metric.names, generation_names(anchor.generations))
-    columns = {name: name for name in names}
-    for name in sent_names(names):
-        columns[name] = since + name
-    if anchor.rollout.late:
+    metric, rollout = comparison.metric, comparison.anchor.rollout
+    columns: dict[str, Column] = {}
+    for column in distinct(metric.columns, generation_columns(comparison.anchor.generations)):
+        columns[column] = column.over(rollout.period) if column.is_sent else column
+    if rollout.late:
         columns[EARLY] = EARLY
-    if anchor.rollout.receivers:
-        columns |= {"u_d": since + DIRECT_RECEIVED.name, "u": since + "w_s", "o_u": since + metric.received}
+    if rollout.receivers:
+        for name, column in {"u_d": U_D, "u": W_S, "o_u": metric.received}.items():
+            columns[name] = column.over(rollout.period)
     return columns
 
 
-def arms_of(comparison: Comparison, points: Points) -> tuple[Arms, Arms]:
+def arms_of(comparison: Comparison[LogMetric], points: Points) -> tuple[Arms, Arms]:
     """The users of these points, and all users in arms: these together with those of the other segments."""
     columns = columns_of(comparison)
     own = {}
@@ -160,7 +161,7 @@ def arms_of(comparison: Comparison, points: Points) -> tuple[Arms, Arms]:
     return Arms(own, comparison.control), Arms(everyone, comparison.control)
 
 
-def worlds(comparison: Comparison, points: Points, loop: Numbers = 0) -> Counterfactuals:
+def worlds(comparison: Comparison[LogMetric], points: Points, loop: Numbers = 0) -> Counterfactuals:
     """`points` are of the users to whom the treatment is launched: all in arms, or one segment's.
 
     `loop` is γ: the direct views that a user sends for each view received.
@@ -211,7 +212,7 @@ def sent(arm: Point) -> Numbers:
 class _Response:
     """λ: what a difference in means adds to the views of each generation, and then to o_d and o_s."""
 
-    def __init__(self, comparison: Comparison, arms: Arms, loop: Numbers) -> None:
+    def __init__(self, comparison: Comparison[LogMetric], arms: Arms, loop: Numbers) -> None:
         self._metric, self._anchor, self._loop = comparison.metric, comparison.anchor, loop
         self._means = Point(arms.users, {name: pooled(arms.points, name) for name in columns_of(comparison)})
         # Views are received all through the window, but reshares count only from assignment.
@@ -243,7 +244,7 @@ class _Response:
         return [*added, opened * totals[self._metric.direct] + gap["o_u"] - per_view * gap["u"], 0]
 
 
-def _receivers_share(comparison: Comparison, arms: Arms, scale: Numbers) -> Numbers:
+def _receivers_share(comparison: Comparison[LogMetric], arms: Arms, scale: Numbers) -> Numbers:
     """1, unless the users whom a launch reaches would get more direct views than the log has."""
     anchor, treatment = comparison.anchor, comparison.treatment
     control, _ = paired(arms.points, arms.control, treatment)
@@ -280,7 +281,7 @@ def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
     return some * top / np.where(some, bottom, 1)
 
 
-def anchored(comparison: Comparison) -> Statistic:
+def anchored(comparison: Comparison[LogMetric]) -> Statistic:
     def levels(points: Points) -> tuple[Numbers, Numbers]:
         found = worlds(comparison, points)
         return found.control.value / found.eligible, found.treatment.value / found.eligible
@@ -296,10 +297,10 @@ def anchored(comparison: Comparison) -> Statistic:
             yield _finite(found.control, "With nobody treated")
             yield _finite(found.treatment, "After a launch")
 
-    return Statistic(joined(columns_of(comparison).values()), levels, requirements, cascades, log_scale="level")
+    return Statistic(distinct(columns_of(comparison).values()), levels, requirements, cascades, log_scale="level")
 
 
-def launch_scale(comparison: Comparison) -> Statistic:
+def launch_scale(comparison: Comparison[LogMetric]) -> Statistic:
     """Each world's views, over those of the log."""
 
     def levels(points: Points) -> tuple[Numbers, Numbers]:
@@ -309,17 +310,17 @@ def launch_scale(comparison: Comparison) -> Statistic:
     return replace(anchored(comparison), levels=levels)
 
 
-def deep_rate(comparison: Comparison) -> Statistic:
+def deep_rate(comparison: Comparison[LogMetric]) -> Statistic:
     """Q_K in each world. It is defined beyond 1."""
 
     def levels(points: Points) -> tuple[Numbers, Numbers]:
         found = worlds(comparison, points)
         return found.control.rates[-1], found.treatment.rates[-1]
 
-    return Statistic(anchored(comparison).names, levels)
+    return Statistic(anchored(comparison).columns, levels)
 
 
-def reshare_rate_gap(comparison: Comparison) -> Statistic:
+def reshare_rate_gap(comparison: Comparison[LogMetric]) -> Statistic:
     """The log's own q with nobody treated, and the control's q. They agree when the arms stand for all viewers."""
     comparison = replace(comparison, anchor=replace(comparison.anchor, generations=1))
 
@@ -327,7 +328,7 @@ def reshare_rate_gap(comparison: Comparison) -> Statistic:
         control = {group: point for group, point in points.items() if arm_of(group) == comparison.control}
         return worlds(comparison, points).control.rates[-1], pooled(control, "y_s") / pooled(control, "w_s")
 
-    return Statistic(joined(COUNTS, anchored(comparison).names), levels)
+    return Statistic(distinct(COUNTS, anchored(comparison).columns), levels)
 
 
 def _cascade(world: Counterfactual, eligible: Numbers) -> list[float]:
@@ -335,7 +336,7 @@ def _cascade(world: Counterfactual, eligible: Numbers) -> list[float]:
     return cascade_of(world.direct / eligible, [*world.rates[:-1], 1 - 1 / world.tail])
 
 
-def _control_shares(comparison: Comparison, points: Points) -> Iterator[Requirement]:
+def _control_shares(comparison: Comparison[LogMetric], points: Points) -> Iterator[Requirement]:
     own, everyone = arms_of(comparison, points)
     rollout = comparison.anchor.rollout
     if rollout.late and not rollout.on_exposure:

@@ -1,108 +1,154 @@
-"""The columns of the per-user vector, and the metrics that are estimated from them.
+"""The columns of the per-user table.
 
-Spark (`aggregate.vectors`) and NumPy (`stats.counting`) both count a column from its declaration here.
+Spark (`pipeline.per_user`) and NumPy (`stats.counting`) both count a column from its declaration here.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, Protocol
-
-from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS
-from flywheel_spark.limits import MAX_METRICS
-
-
-@dataclass(frozen=True)
-class VectorColumn:
-    """For each user, a sum over the views that the user sent, or received, within a range of depths."""
-
-    name: str
-    end: Literal["sender", "receiver"]
-    shallowest: int = 1
-    deepest: int | None = None
-    value: int | None = None
-    """The position of the valued metric whose outcome is summed. Without it, views are counted."""
-
-    def covers(self, depth: int) -> bool:
-        return self.shallowest <= depth <= (self.deepest or depth)
-
-
-COUNT_COLUMNS = (VectorColumn("y_d", "sender", 1, 1), VectorColumn("y_s", "sender", 2), VectorColumn("w_s", "receiver"))
-COUNTS = tuple(column.name for column in COUNT_COLUMNS)
+from typing import Any, Literal, Protocol, TypeVar
 
 MOST_GENERATIONS = 5
 FEWEST_DEEP_VIEWS = 1000
 """A generation is told apart only if the window has this many views below it."""
 
-FIRST_ORDER = "y_fo"
-"""The views that a user's receivers caused in their turn. DM-FO adds them. They take a join, so are not declared."""
+Name = TypeVar("Name", bound=str)
 
-PRE = "pre_"
-"""How the names of the same columns over the pre-period begin."""
 
-SINCE = "since_"
-"""How they begin when they count only the views at or after the user's own assignment."""
+@dataclass(frozen=True)
+class Period:
+    """The time that a column sums over."""
 
-CONTACTS = "c_"
-"""How they begin when they sum, over a user's contacts, what the pre-period leaves unexplained of each one's column."""
+    prefix: str
+    """How the column's name begins."""
 
-EARLY = "early"
+
+MAIN = Period("")
+"""The experiment's whole window."""
+PRE = Period("pre_")
+SINCE = Period("since_")
+"""The window from each user's own assignment on."""
+
+
+@dataclass(frozen=True)
+class Amount:
+    """What a column sums: most often the views that a user sent, or received, within a range of depths."""
+
+    name: str
+    end: Literal["sender", "receiver"] | None = None
+    """Which user of a view it is credited to. None if it is not summed straight from the views."""
+    shallowest: int = 1
+    deepest: int | None = None
+    counts_views: bool = True
+    """False for an outcome, such as the seconds watched."""
+
+    def covers(self, depth: int) -> bool:
+        return self.shallowest <= depth <= (self.deepest or depth)
+
+
+class Column(str):
+    """An amount of one metric over one period. As text it is its name in tables and files, such as since_o_d_3."""
+
+    amount: Amount
+    metric: int | None
+    """The position of its metric among the valued ones, or among the per-user ones. None for a count of views."""
+    period: Period
+
+    def __new__(cls, amount: Amount, metric: int | None = None, period: Period = MAIN) -> "Column":
+        suffix = "" if metric is None else f"_{metric}"
+        column = super().__new__(cls, f"{period.prefix}{amount.name}{suffix}")
+        column.amount = amount
+        column.metric = metric
+        column.period = period
+        return column
+
+    def __reduce__(self) -> tuple[type, tuple[Amount, int | None, Period]]:
+        return Column, (self.amount, self.metric, self.period)
+
+    def over(self, period: Period) -> "Column":
+        return Column(self.amount, self.metric, period)
+
+    def of_contacts(self) -> "Column":
+        """The sum, over a user's contacts, of what the pre-period leaves unexplained of this column."""
+        return Column(Amount(f"c_{self.amount.name}", counts_views=False), self.metric)
+
+    @property
+    def is_sent(self) -> bool:
+        return self.amount.end == "sender"
+
+
+Y_D = Column(Amount("y_d", "sender", 1, 1))
+Y_S = Column(Amount("y_s", "sender", 2))
+W_S = Column(Amount("w_s", "receiver"))
+SENT = (Y_D, Y_S)
+COUNTS = (Y_D, Y_S, W_S)
+
+U_D = Column(Amount("u_d", "receiver", 1, 1))
+"""The direct views that a user received."""
+EARLY = Column(Amount("early"))
 """The window's views that a user sent before being assigned."""
+FIRST_ORDER = Column(Amount("y_fo"))
+"""The views that a user's receivers caused in their turn. DM-FO adds them."""
 
-DIRECT_RECEIVED = VectorColumn("u_d", "receiver", 1, 1)
-
-
-def outcome_columns(index: int) -> tuple[VectorColumn, VectorColumn]:
-    """(o_d, o_s) of the valued metric at this position."""
-    return VectorColumn(f"o_d_{index}", "sender", 1, 1, index), VectorColumn(f"o_s_{index}", "sender", 2, None, index)
-
-
-def received_outcome(index: int) -> VectorColumn:
-    """o_u of the valued metric at this position."""
-    return VectorColumn(f"o_u_{index}", "receiver", value=index)
+DIRECT_OUTCOME = Amount("o_d", "sender", 1, 1, counts_views=False)
+RESHARED_OUTCOME = Amount("o_s", "sender", 2, counts_views=False)
+RECEIVED_OUTCOME = Amount("o_u", "receiver", counts_views=False)
+OWN = Amount("own", counts_views=False)
+"""A user's own value of a per-user metric."""
 
 
-def own_column(index: int) -> str:
-    """A user's own value of the per-user metric at this position."""
-    return f"own_{index}"
+def sent_from(depth: int) -> Column:
+    """The views sent at this depth or deeper, from 2 on."""
+    return Y_S if depth == 2 else Column(Amount(f"y_{depth}plus", "sender", depth))
 
 
-def contact_outcomes(metrics: int) -> tuple[str, ...]:
-    """The columns that are followed to a user's contacts, with this many per-user metrics."""
-    return ("w_s", "y_d", *map(own_column, range(metrics)))
+def received_from(depth: int) -> Column:
+    return W_S if depth == 1 else Column(Amount(f"w_{depth}plus", "receiver", depth))
 
 
-def receiver_columns(metrics: int) -> tuple[VectorColumn, ...]:
-    """What shows an effect on receivers, beyond the `vector`."""
-    return (DIRECT_RECEIVED, *map(received_outcome, range(metrics)))
-
-
-def sent_from(depth: int) -> str:
-    """The column of views sent at this depth or deeper, from 2 on."""
-    return "y_s" if depth == 2 else f"y_{depth}plus"
-
-
-def received_from(depth: int) -> str:
-    return "w_s" if depth == 1 else f"w_{depth}plus"
-
-
-def generation_columns(generations: int) -> tuple[VectorColumn, ...]:
+def generation_columns(generations: int) -> tuple[Column, ...]:
     """What tells this many generations apart, beyond COUNTS.
 
     Each sums a depth and all deeper ones, so that the columns for fewer generations are among those for more.
     """
-    return tuple(
-        column
-        for depth in range(2, generations + 1)
-        for column in (
-            VectorColumn(sent_from(depth + 1), "sender", depth + 1),
-            VectorColumn(received_from(depth), "receiver", depth),
-        )
-    )
+    columns: list[Column] = []
+    for depth in range(2, generations + 1):
+        columns += [sent_from(depth + 1), received_from(depth)]
+    return tuple(columns)
 
 
-def generation_names(generations: int) -> tuple[str, ...]:
-    return names_of(generation_columns(generations))
+def vector(metrics: int, generations: int = 1) -> tuple[Column, ...]:
+    """The columns that are always needed, for this many valued metrics and generations."""
+    outcomes: list[Column] = []
+    for position in range(metrics):
+        outcomes += [Column(DIRECT_OUTCOME, position), Column(RESHARED_OUTCOME, position)]
+    return (*COUNTS, *outcomes, *generation_columns(generations))
+
+
+def receiver_columns(metrics: int) -> tuple[Column, ...]:
+    """What shows an effect on receivers, beyond the `vector`."""
+    return (U_D, *(Column(RECEIVED_OUTCOME, position) for position in range(metrics)))
+
+
+def view_columns(metrics: int) -> tuple[Column, ...]:
+    """Every column that is summed straight from the views."""
+    return (*vector(metrics, MOST_GENERATIONS), *receiver_columns(metrics))
+
+
+def sent_columns(columns: Iterable[Column]) -> tuple[Column, ...]:
+    return tuple(column for column in columns if column.is_sent)
+
+
+def over(period: Period, columns: Iterable[Column]) -> tuple[Column, ...]:
+    return tuple(column.over(period) for column in columns)
+
+
+def distinct(*lists: Iterable[Name]) -> tuple[Name, ...]:
+    """The items of these lists in order, each once."""
+    found: dict[Name, None] = {}
+    for names in lists:
+        found.update(dict.fromkeys(names))
+    return tuple(found)
 
 
 class Sums(Protocol):
@@ -111,7 +157,7 @@ class Sums(Protocol):
 
 def sent_by_generation(sums: Sums, generations: int) -> list[Any]:
     """y_1 to y_K, and then y_(K+1), which has all deeper views."""
-    return [sums["y_d"], *_taken_apart([sums[sent_from(depth)] for depth in range(2, generations + 2)])]
+    return [sums[Y_D], *_taken_apart([sums[sent_from(depth)] for depth in range(2, generations + 2)])]
 
 
 def received_by_generation(sums: Sums, generations: int) -> list[Any]:
@@ -121,77 +167,3 @@ def received_by_generation(sums: Sums, generations: int) -> list[Any]:
 
 def _taken_apart(tails: list[Any]) -> list[Any]:
     return [*(tail - deeper for tail, deeper in pairwise(tails)), tails[-1]]
-
-
-def vector(metrics: int, generations: int = 1) -> tuple[VectorColumn, ...]:
-    """The columns that are always needed, for this many valued metrics and generations."""
-    outcomes = (column for index in range(metrics) for column in outcome_columns(index))
-    return (*COUNT_COLUMNS, *outcomes, *generation_columns(generations))
-
-
-_DECLARED = {column.name: column for column in (*vector(MAX_METRICS, MOST_GENERATIONS), *receiver_columns(MAX_METRICS))}
-
-
-def sent_names(names: Iterable[str]) -> tuple[str, ...]:
-    """Those of these columns that sum what a user sent."""
-    return tuple(name for name in names if name in _DECLARED and _DECLARED[name].end == "sender")
-
-
-def counts_views(name: str) -> bool:
-    """Whether this column counts views of the experiment's own window."""
-    column = _DECLARED.get(name.removeprefix(SINCE))
-    return name == EARLY or (column is not None and column.value is None)
-
-
-def names_of(columns: Iterable[VectorColumn]) -> tuple[str, ...]:
-    return tuple(column.name for column in columns)
-
-
-def pre_period(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(PRE + name for name in names)
-
-
-def joined(*groups: Iterable[str]) -> tuple[str, ...]:
-    """The names of these groups, each once."""
-    return tuple(dict.fromkeys(name for group in groups for name in group))
-
-
-@dataclass(frozen=True)
-class Metric:
-    name: str
-    kind: Literal["views", "valued", "per_user", "reactivation"]
-    direct: str = "y_d"
-    """The column that sums it over a user's direct views."""
-    reshared: str = "y_s"
-    """The same over the views that the user caused by resharing."""
-    received: str = "w_s"
-    """The same over the views that the user received."""
-
-    own: str | None = None
-    """The one column of a per-user metric, which has none of those."""
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        """The columns that add up to a user's value."""
-        return (self.own,) if self.own else (self.direct, self.reshared)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Its vector. CUPED's covariates are these over the pre-period."""
-        return self.parts if self.own else joined(COUNTS, self.parts)
-
-
-VIEWS = Metric(SHARE_VIEWS, "views")
-REACHED = Metric(REACTIVATION, "reactivation")
-
-
-def valued_metrics(names: Sequence[str]) -> tuple[Metric, ...]:
-    metrics = []
-    for index, name in enumerate(names):
-        direct, reshared = outcome_columns(index)
-        metrics.append(Metric(name, "valued", direct.name, reshared.name, received_outcome(index).name))
-    return tuple(metrics)
-
-
-def user_metrics(names: Sequence[str]) -> tuple[Metric, ...]:
-    return tuple(Metric(name, "per_user", own=own_column(index)) for index, name in enumerate(names))

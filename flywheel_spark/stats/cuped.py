@@ -3,60 +3,114 @@
 The answer is adjusted means with their noise, so that any statistic can be applied to them.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from flywheel_spark.stats.columns import Column
+from flywheel_spark.stats.metrics import Metric
 from flywheel_spark.stats.moments import ArmMeans, Array, Moments, merged
 from flywheel_spark.stats.statistics import Undefined
-from flywheel_spark.stats.users import Key, Regression, Users
+from flywheel_spark.stats.users import Block, Key, Users
 
 _COLLINEAR = 1e-10
+_LEVERAGE_FLOOR = 1e-12
+
+
+class Adjustment(NamedTuple):
+    """Columns whose means are adjusted together, and the pre-period's columns that adjust them."""
+
+    columns: tuple[Column, ...]
+    covariates: tuple[Column, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One group's columns U regressed on its covariates X. Below, u and x are one user's, less their means.
+
+    The user's residual is r = u - x · slopes, the weight in the adjusted mean is 1/n + x · tilt, and the leverage is
+    h = 1/n + |leverage_axes · x|².
+    """
+
+    users: int
+    adjustment: Adjustment
+    mean: Array
+    covariate_mean: Array
+    slopes: Array
+    tilt: Array
+    leverage_axes: Array
+
+    def hc3(self, block: Block) -> Array:
+        """What these users add to the covariance of the adjusted means: the outer squares of weight · r / (1 - h).
+
+        A user who alone determines a coefficient has h = 1 and r = 0, and counts with u.
+        """
+        u = block.matrix(self.adjustment.columns) - self.mean
+        x = block.matrix(self.adjustment.covariates) - self.covariate_mean
+        residual = u - x @ self.slopes
+        leverage = 1 / self.users + np.sum((x @ self.leverage_axes.T) ** 2, axis=1)
+        weight = block.copies * (1 / self.users + x @ self.tilt) ** 2 / ((1 - leverage) ** 2 + _LEVERAGE_FLOOR)
+        return np.asarray((residual.T * weight) @ residual + _LEVERAGE_FLOOR * (u.T * weight) @ u)
 
 
 def adjusted_means(
-    users: Users[Key], populations: Sequence[Sequence[Key]], names: tuple[str, ...], covariates: tuple[str, ...]
-) -> dict[Key, ArmMeans]:
-    """By group, the adjusted means of `names`. Each population lists the groups that are its arms.
+    users: Users[Key], populations: Sequence[Sequence[Key]], adjustments: Mapping[Metric, Adjustment]
+) -> dict[Metric, dict[Key, ArmMeans]]:
+    """By metric and group, the adjusted means, from one pass. Each population lists the groups that are its arms.
 
     Their noise has two parts: the arm's residuals (HC3), and the pooled mean of X, which all arms share. That second
     part cancels when the arms have the same slopes, as in an A/A test. With a real effect the slopes differ, and
     leaving it out makes the interval too short.
     """
-    moments, found, fits = users.moments(), {}, {}
-    for groups in populations:
-        everyone = merged([moments[group].select(covariates) for group in groups])
+    if not adjustments:
+        return {}
+    moments = users.moments()
+    means: dict[Metric, dict[Key, ArmMeans]] = {metric: {} for metric in adjustments}
+    fits: dict[Key, dict[Metric, Regression]] = {group: {} for group in moments}
+    for (metric, adjustment), groups in product(adjustments.items(), populations):
+        everyone = merged([moments[group].select(adjustment.covariates) for group in groups])
         for group in groups:
-            plain = ArmMeans.of(moments[group].select(names))
+            plain = ArmMeans.of(moments[group].select(adjustment.columns))
             try:
-                fit = fits[group] = _fit(moments[group].select(names + covariates), names, everyone)
+                fit = _fit(moments[group], adjustment, everyone)
             except Undefined as reason:
-                found[group] = replace(plain, unadjusted_because=str(reason))
+                means[metric][group] = replace(plain, unadjusted_because=str(reason))
                 continue
+            fits[group][metric] = fit
             mean = fit.mean + (everyone.mean - fit.covariate_mean) @ fit.slopes
-            found[group] = replace(plain, mean=mean, shared=fit.slopes.T @ _root(everyone.cov / everyone.users))
-    return found | {group: replace(found[group], cov=cov) for group, cov in users.hc3(fits).items()}
+            means[metric][group] = replace(plain, mean=mean, shared=fit.slopes.T @ _root(ArmMeans.of(everyone).cov))
+
+    def residual_noise(group: Key, block: Block) -> dict[Metric, Array]:
+        return {metric: fit.hc3(block) for metric, fit in fits[group].items()}
+
+    for group, by_metric in users.summarise(residual_noise).items():
+        for metric, cov in by_metric.items():
+            means[metric][group] = replace(means[metric][group], cov=cov)
+    return means
 
 
-def _fit(joint: Moments, names: tuple[str, ...], everyone: Moments) -> Regression:
+def _fit(moments: Moments, adjustment: Adjustment, everyone: Moments) -> Regression:
     """A reason has the field {role}, for what the arm is called."""
+    columns, covariates = adjustment
+    joint = moments.select(columns + covariates)
     if not (np.isfinite(joint.cov).all() and np.isfinite(everyone.cov).all()):
         raise Undefined("The pre-period values in {role} are too large to compute with.")
-    own, before = joint.select(names), joint.select(everyone.names)
+    before = joint.select(covariates)
     whiten = whitening(before.cov, before.mean)
     if joint.users < len(whiten) + 2:
         raise Undefined(f"There are too few users in {{role}} to fit {len(whiten)} pre-period covariates.")
-    inverse, spare = whiten.T @ whiten, joint.users - 1
+    inverse = whiten.T @ whiten
     return Regression(
         users=joint.users,
-        names=names,
-        covariates=everyone.names,
-        mean=own.mean,
+        adjustment=adjustment,
+        mean=joint.select(columns).mean,
         covariate_mean=before.mean,
-        slopes=inverse @ joint.cross(everyone.names, names),
-        tilt=inverse @ (everyone.mean - before.mean) / spare,
-        leverage_axes=np.vstack([whiten / np.sqrt(spare), np.zeros((len(inverse) - len(whiten), len(inverse)))]),
+        slopes=inverse @ joint.cross(covariates, columns),
+        tilt=inverse @ (everyone.mean - before.mean) / (joint.users - 1),
+        leverage_axes=whiten / np.sqrt(joint.users - 1),
     )
 
 

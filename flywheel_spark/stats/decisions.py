@@ -131,9 +131,6 @@ def _criterion(goal: Goal, test: _Test | None, level: float) -> Criterion:
     return Criterion(**dict(goal), status="met" if test.on_good_side else "missed", p_value=test.p_value)
 
 
-# MERGED: The reason for a decision, as one or two sentences.
-
-
 def reason_for(choice: Choice, criteria: Sequence[Criterion], failed_checks: Sequence[str], settings: Settings) -> str:
     if choice == "do_not_act":
         checks = "A check" if len(failed_checks) == 1 else f"{len(failed_checks)} checks"

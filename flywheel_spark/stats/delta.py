@@ -72,10 +72,10 @@ class Linearised:
 
 def linearise(statistic: Statistic, points: Points) -> Linearised:
     """By the complex step, f'(x) = Im f(x + ih)/h, which takes no difference and so is exact to rounding."""
-    size, shape = len(statistic.names), np.shape(next(iter(points.values()))[statistic.names[0]])
+    size, shape = len(statistic.columns), np.shape(next(iter(points.values()))[statistic.columns[0]])
     steps = (1j * _STEP * np.eye(len(points) * size)).reshape(len(points), size, -1, *(1,) * len(shape))
     moved = {
-        arm: Point(point.users, {name: point[name] + step for name, step in zip(statistic.names, own, strict=True)})
+        arm: Point(point.users, {name: point[name] + step for name, step in zip(statistic.columns, own, strict=True)})
         for (arm, point), own in zip(points.items(), steps, strict=True)
     }
     with np.errstate(all="ignore"):
@@ -90,11 +90,16 @@ def linearise(statistic: Statistic, points: Points) -> Linearised:
 
 
 def points_of(means: Means) -> dict[Group, Point]:
-    return {arm: point_of(one.users, one.names, one.mean) for arm, one in means.items()}
+    return {group: point_of(own.users, own.names, own.mean) for group, own in means.items()}
+
+
+def selected(means: Means, statistic: Statistic) -> Means:
+    """The means of the statistic's own columns."""
+    return {group: own.select(statistic.columns) for group, own in means.items()}
 
 
 def evaluate(statistic: Statistic, comparison: Comparison, means: Means) -> Linearised:
-    """The statistic at these means, which are of its own columns; or Undefined."""
+    """The statistic at these `selected` means. It raises Undefined with the reason if there is none."""
     for arm, role in zip(_largest_phase(comparison, means), comparison.roles.values(), strict=True):
         if arm.users < 2:
             raise Undefined(f"There are fewer than two users in {role}, so there is no variance to estimate.")
@@ -135,7 +140,7 @@ def arm_covariance(found: Linearised, arm: Group, means: ArmMeans) -> Array:
 
 def covariance(found: Linearised, means: Means) -> Array:
     """Of the control's level and the effect: each group's own noise, and what a phase's adjusted arms share."""
-    cov = np.sum([arm_covariance(found, arm, one) for arm, one in means.items()], axis=0)
+    cov = np.sum([arm_covariance(found, group, own) for group, own in means.items()], axis=0)
     loadings: dict[int, Array] = {}
     for group, own in means.items():
         if own.shared is not None:
@@ -145,7 +150,7 @@ def covariance(found: Linearised, means: Means) -> Array:
 
 
 def contrast(statistic: Statistic, comparison: Comparison, means: Means, alpha: float) -> Estimate:
-    means = {arm: one.select(statistic.names) for arm, one in means.items()}
+    means = selected(means, statistic)
     try:
         found = evaluate(statistic, comparison, means)
     except Undefined as reason:

@@ -1,47 +1,42 @@
 """Every estimator, declared once. The rows, the per-user columns, the headline and the reports follow from this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from flywheel_spark.documents.results import SPILLOVER
 from flywheel_spark.stats import anchored, paper, reactivation, spillover
-from flywheel_spark.stats.columns import VIEWS, Metric, joined, pre_period
-from flywheel_spark.stats.delta import Estimate, Means, contrast, undefined
-from flywheel_spark.stats.evidence import ColumnBlock, Evidence
+from flywheel_spark.stats.columns import PRE, Column, distinct, over
+from flywheel_spark.stats.cuped import Adjustment
+from flywheel_spark.stats.delta import Estimate, contrast, undefined
+from flywheel_spark.stats.metrics import VIEWS, Design, Formulas, Metric
 from flywheel_spark.stats.moments import by_phase
-from flywheel_spark.stats.statistics import HALVES, Comparison, Design, Statistic
+from flywheel_spark.stats.statistics import Comparison, Statistic
 
-_SUMS, _VIEWS, _OWN, _REACH = ("views", "valued"), ("views",), ("per_user",), ("reactivation",)
+if TYPE_CHECKING:  # evidence is gathered as the estimators need it, so it imports this module
+    from flywheel_spark.stats.evidence import Evidence
+
 _ACROSS_PHASES = "This estimator pools phases with different splits, so it is not valid here."
 
 
-def _by_delta_method(estimator: "Estimator", comparison: Comparison, evidence: Evidence) -> Estimate:
+def _by_delta_method(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:
     """What is undefined without adjustment stays undefined with it."""
 
     def found(adjusted: bool) -> Estimate:
-        own, means = applied(comparison, evidence, adjusted)
+        own, means = evidence.prepared(comparison, adjusted)
         return contrast(estimator.statistic(own), own, means, evidence.design.alpha)
 
     plain = found(adjusted=False)
     return found(adjusted=True) if estimator.adjusted and plain.status == "ok" else plain
 
 
-def _by_rescaling(estimator: "Estimator", comparison: Comparison, evidence: Evidence) -> Estimate:
-    means, scale = evidence.means(comparison.metric.name, False), estimator.statistic(comparison)
-    return reactivation.rescaled(scale, comparison, means, evidence.table.histograms(), evidence.design.alpha)
+def _by_rescaling(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:
+    scale = estimator.statistic(comparison)
+    return reactivation.rescaled(scale, comparison, evidence.means, evidence.table.histograms(), evidence.design.alpha)
 
 
-def _by_contacts(estimator: "Estimator", comparison: Comparison, evidence: Evidence) -> Estimate:
-    means = evidence.means(comparison.metric.name, False)
-    return spillover.estimated(estimator.statistic(comparison), comparison, means, evidence.design.alpha)
-
-
-def applied(comparison: Comparison, evidence: Evidence, adjusted: bool) -> tuple[Comparison, Means]:
-    """The comparison and its means, as they are or after CUPED."""
-    metric = comparison.metric.name
-    return replace(comparison, adjusted=adjusted, others=evidence.others(metric, adjusted)), evidence.means(
-        metric, adjusted
-    )
+def _by_contacts(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:
+    return spillover.estimated(estimator.statistic(comparison), comparison, evidence.means, evidence.design.alpha)
 
 
 @dataclass(frozen=True)
@@ -49,10 +44,7 @@ class Estimator:
     name: str
     label: str
     meaning: str
-    metrics: tuple[str, ...]
-    """The kinds of metric that it estimates."""
-    statistic: Callable[[Comparison], Statistic]
-    """Its `names` are the columns that the estimator needs."""
+    formulas: Formulas
     rank: int
     """Reports show low ranks first. Of the estimators that lead, the defined one of lowest rank is the headline."""
     leads: str | None = None
@@ -65,15 +57,19 @@ class Estimator:
     """Whether it is computed only on request, and not within segments."""
     contacts: bool = False
     """Whether it follows views to each user's contacts, so that it needs `spillover`."""
-    method: Callable[["Estimator", Comparison, Evidence], Estimate] = _by_delta_method
+    method: Callable[["Estimator", Comparison, "Evidence"], Estimate] = _by_delta_method
     lacking: str = ""
     """The reason to give when the log cannot supply its columns."""
 
-    def estimate(self, comparison: Comparison, evidence: Evidence) -> Estimate:
-        names = set(self.statistic(comparison).names)
-        if self.lacking and not all(names <= set(one.names) for one in evidence.moments.values()):
-            return undefined(self.lacking)
-        if comparison.metric.own:
+    def statistic(self, comparison: Comparison[Metric]) -> Statistic:
+        return comparison.metric.statistic(self.formulas, comparison)
+
+    def estimate(self, comparison: Comparison[Metric], evidence: "Evidence") -> Estimate:
+        if self.lacking:
+            needed = set(self.statistic(comparison).columns)
+            if not all(needed <= set(moments.names) for moments in evidence.moments.values()):
+                return undefined(self.lacking)
+        if comparison.metric.kind == "per_user":
             return self.method(self, comparison, evidence)
         found = self.method(self, comparison, self.view(evidence))
         if not self.anchored and len(by_phase(evidence.moments)) > 1 and found.status == "ok":
@@ -93,20 +89,23 @@ class Estimator:
             return False
         return self.leads == design.headline or metric.kind == "per_user"
 
-    def view(self, evidence: Evidence) -> Evidence:
+    def view(self, evidence: "Evidence") -> "Evidence":
         """The evidence as this estimator uses it for the metrics of views."""
         if not self.anchored:
             return evidence.by_arm
         return evidence.capped if self.capped and evidence.capped else evidence
 
 
+_PAPER: Formulas = {"views": paper.flywheel, "valued": paper.flywheel}
+_ANCHORED: Formulas = {"views": anchored.anchored, "valued": anchored.anchored}
+_OWN_EFFECT: Formulas = {"per_user": paper.since_assignment}
+
 ESTIMATORS = (
     Estimator(
         "flywheel",
         "Flywheel",
         "The paper's estimator: takes the arms to stand for all viewers",
-        _SUMS,
-        paper.flywheel,
+        _PAPER,
         rank=21,
         leads="flywheel",
     ),
@@ -114,16 +113,14 @@ ESTIMATORS = (
         "dm",
         "Difference in means",
         "An ordinary A/B test: ignores what receivers pass on",
-        _SUMS + _OWN,
-        paper.difference_in_means,
+        {"views": paper.difference_in_means, "valued": paper.difference_in_means, **_OWN_EFFECT},
         rank=31,
     ),
     Estimator(
         "dm_cuped",
         "Difference in means + CUPED",
         "An ordinary A/B test, with less noise",
-        _OWN,
-        paper.difference_in_means,
+        _OWN_EFFECT,
         rank=30,
         adjusted=True,
     ),
@@ -131,8 +128,7 @@ ESTIMATORS = (
         "flywheel_cuped",
         "Flywheel + CUPED",
         "The paper's estimator, with less noise",
-        _SUMS,
-        paper.flywheel,
+        _PAPER,
         rank=20,
         leads="flywheel",
         adjusted=True,
@@ -141,8 +137,7 @@ ESTIMATORS = (
         "dm_fo",
         "First order (DM-FO)",
         "Follows one round of resharing only",
-        _VIEWS,
-        paper.first_order,
+        {"views": paper.first_order},
         rank=30,
         baseline=True,
         lacking="The log needs both event_id and parent_event_id, and no weights.",
@@ -151,19 +146,19 @@ ESTIMATORS = (
         "rescaled",
         "Rescaled",
         "Scales each user's own rate of shared views, by the paper's estimator",
-        _REACH,
-        paper.launch_scale,
+        {"reactivation": paper.launch_scale},
         rank=20,
         leads="flywheel",
         method=_by_rescaling,
     ),
-    Estimator("poisson", "Poisson", "The paper's formula: treats all users as alike", _REACH, paper.poisson, rank=30),
+    Estimator(
+        "poisson", "Poisson", "The paper's formula: treats all users as alike", {"reactivation": paper.poisson}, rank=30
+    ),
     Estimator(
         "ew",
         "Exposure-weighted (EW)",
         "A baseline over all users",
-        _REACH,
-        paper.difference_in_means,
+        {"reactivation": paper.difference_in_means},
         rank=31,
         baseline=True,
         method=lambda _, comparison, evidence: reactivation.exposure_weighted(evidence.exposures[comparison.treatment]),
@@ -172,8 +167,7 @@ ESTIMATORS = (
         "hew",
         "Holdout-weighted (HEW)",
         "A baseline over the holdout",
-        _REACH,
-        paper.difference_in_means,
+        {"reactivation": paper.difference_in_means},
         rank=32,
         baseline=True,
         method=lambda _, comparison, evidence: reactivation.holdout_weighted(evidence.exposures[comparison.treatment]),
@@ -182,8 +176,7 @@ ESTIMATORS = (
         "anchored",
         "Anchored",
         "The whole cascade, in the shape that the whole log shows",
-        _SUMS,
-        anchored.anchored,
+        _ANCHORED,
         rank=13,
         leads="anchored",
     ),
@@ -191,8 +184,7 @@ ESTIMATORS = (
         "anchored_cuped",
         "Anchored + CUPED",
         "The whole cascade, with less noise",
-        _SUMS,
-        anchored.anchored,
+        _ANCHORED,
         rank=12,
         leads="anchored",
         adjusted=True,
@@ -201,8 +193,7 @@ ESTIMATORS = (
         "anchored_capped",
         "Anchored, capped",
         "Heavy senders are capped: less noise, but too small a size",
-        _SUMS,
-        anchored.anchored,
+        _ANCHORED,
         rank=11,
         leads="anchored",
         capped=True,
@@ -211,8 +202,7 @@ ESTIMATORS = (
         "anchored_capped_cuped",
         "Anchored, capped + CUPED",
         "Heavy senders are capped: the least noise, but too small a size",
-        _SUMS,
-        anchored.anchored,
+        _ANCHORED,
         rank=10,
         leads="anchored",
         adjusted=True,
@@ -222,8 +212,7 @@ ESTIMATORS = (
         "anchored_rescaled",
         "Anchored, rescaled",
         "Scales each user's own rate of shared views",
-        _REACH,
-        anchored.launch_scale,
+        {"reactivation": anchored.launch_scale},
         rank=10,
         leads="anchored",
         method=_by_rescaling,
@@ -232,8 +221,7 @@ ESTIMATORS = (
         SPILLOVER,
         "Spillover",
         "Adds what receivers go on to do, as the senders' contacts show it",
-        _VIEWS + _OWN,
-        spillover.spillover,
+        {"views": spillover.with_loop, "per_user": spillover.with_worth},
         rank=14,
         contacts=True,
         method=_by_contacts,
@@ -247,13 +235,13 @@ BY_NAME = {estimator.name: estimator for estimator in ESTIMATORS}
 def estimators_of(design: Design, metric: Metric) -> list[Estimator]:
     def available(estimator: Estimator) -> bool:
         return (
-            estimator.adjusted <= design.cuped
-            and estimator.baseline <= design.baselines
-            and estimator.capped <= bool(design.cap)
-            and estimator.contacts <= design.spillover
+            (design.cuped or not estimator.adjusted)
+            and (design.baselines or not estimator.baseline)
+            and (design.cap is not None or not estimator.capped)
+            and (design.spillover or not estimator.contacts)
         )
 
-    return [estimator for estimator in ESTIMATORS if metric.kind in estimator.metrics and available(estimator)]
+    return [estimator for estimator in ESTIMATORS if metric.kind in estimator.formulas and available(estimator)]
 
 
 def tested(design: Design, metric: Metric = VIEWS) -> Estimator:
@@ -262,19 +250,26 @@ def tested(design: Design, metric: Metric = VIEWS) -> Estimator:
     return min(leading, key=lambda estimator: (estimator.uses_pre_period, estimator.rank))
 
 
-def blocks_of(design: Design) -> dict[str, ColumnBlock]:
-    """By metric, the columns that its estimators need."""
+def columns_needed(design: Design) -> tuple[Column, ...]:
+    """The columns of the per-user table that the design's estimators use."""
+    columns: list[Column] = []
+    for metric in design.metrics:
+        columns += _columns_used(design, metric, estimators_of(design, metric))
+    for adjustment in adjustments_of(design).values():
+        columns += adjustment.covariates
+    return distinct(columns)
+
+
+def adjustments_of(design: Design) -> dict[Metric, Adjustment]:
+    """For each metric that has an estimator with CUPED, the columns that it adjusts."""
     found = {}
     for metric in design.metrics:
-        comparison = design.comparison(metric, HALVES[0])
-        block = ColumnBlock(metric.names)
-        for estimator in estimators_of(design, metric):
-            names = estimator.statistic(comparison).names
-            if estimator.contacts:
-                block = replace(block, with_contacts=names)
-            else:
-                block = replace(block, names=joined(block.names, names))
-            if estimator.adjusted:
-                block = replace(block, covariates=pre_period(metric.names))
-        found[metric.name] = block
+        adjusting = [estimator for estimator in estimators_of(design, metric) if estimator.adjusted]
+        if adjusting:
+            found[metric] = Adjustment(_columns_used(design, metric, adjusting), over(PRE, metric.columns))
     return found
+
+
+def _columns_used(design: Design, metric: Metric, estimators: Iterable[Estimator]) -> tuple[Column, ...]:
+    comparison = design.halves(metric)
+    return distinct(metric.columns, *(estimator.statistic(comparison).columns for estimator in estimators))

@@ -1,4 +1,4 @@
-"""The border between an engine and the statistics: a count, means and covariances."""
+"""Groups of users and their moments: a count, means and covariances. They are all that an estimator needs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.stats.columns import COUNTS
+from flywheel_spark.stats.columns import COUNTS, Column
 
-# MERGED: Phases: the users who were assigned under one split. Arms are compared within a phase, and never across two.
-
-
+Array = NDArray[np.float64]
 Value = TypeVar("Value")
 
 
 class PhaseArm(NamedTuple):
+    """A phase has the users who were assigned under one split. Arms are compared within a phase, never across two."""
+
     phase: int
     arm: str
 
@@ -53,9 +53,6 @@ def shared_phases(groups: Mapping[Group, Value], control: str, treatment: str) -
 def phase_weight(control_users: float, treated_users: float) -> float:
     """h: a difference of two means has a variance in proportion to 1/h."""
     return control_users * treated_users / (control_users + treated_users)
-
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -103,9 +100,17 @@ class Moments:
         return self.cov[np.ix_(_positions(self.names, rows), _positions(self.names, columns))]
 
 
+def sampling_covariance(scatter: float | Array, users: float | Array) -> Array:
+    """The covariance of a group's means, from the sum over its users of the outer square of (x - mean).
+
+    Users are taken to be independent here, and only here. CUPED's adjusted means have `cuped.Regression.hc3` instead.
+    """
+    return np.asarray(scatter / np.maximum(users * (users - 1), 1))
+
+
 @dataclass(frozen=True, eq=False)
 class ArmMeans:
-    """One arm's means, as they are or adjusted by CUPED, with their sampling noise."""
+    """One group's means, as they are or adjusted by CUPED, with their sampling noise."""
 
     users: float
     names: tuple[str, ...]
@@ -119,7 +124,7 @@ class ArmMeans:
 
     @classmethod
     def of(cls, moments: Moments) -> "ArmMeans":
-        return cls(moments.users, moments.names, moments.mean, moments.cov / max(moments.users, 1))
+        return cls(moments.users, moments.names, moments.mean, sampling_covariance(_scatter(moments), moments.users))
 
     @property
     def finite(self) -> bool:
@@ -132,7 +137,7 @@ class ArmMeans:
 
 
 def means_of(moments: Mapping[Group, Moments]) -> dict[Group, ArmMeans]:
-    return {arm: ArmMeans.of(one) for arm, one in moments.items()}
+    return {group: ArmMeans.of(own) for group, own in moments.items()}
 
 
 def _positions(have: Sequence[str], names: Sequence[str]) -> list[int]:
@@ -141,11 +146,18 @@ def _positions(have: Sequence[str], names: Sequence[str]) -> list[int]:
     return [have.index(name) for name in names]
 
 
+def _scatter(moments: Moments) -> Array:
+    return max(moments.users - 1, 0) * moments.cov
+
+
 def merged(parts: Sequence[Moments]) -> Moments:
-    """The moments of disjoint groups of users, taken together."""
+    """The moments of disjoint sets of users, taken together."""
     users = sum(part.users for part in parts)
-    mean = np.sum([part.users * part.mean for part in parts], axis=0) / users
-    scatter = sum((part.users - 1) * part.cov + part.users * np.outer(*[part.mean - mean] * 2) for part in parts)
+    mean = np.sum([part.users * part.mean for part in parts], axis=0) / max(users, 1)
+    scatter = np.zeros_like(parts[0].cov)
+    for part in parts:
+        offset = part.mean - mean
+        scatter += _scatter(part) + part.users * np.outer(offset, offset)
     return Moments(users, mean, scatter / max(users - 1, 1), parts[0].names)
 
 
@@ -154,6 +166,7 @@ def moments_of(rows: Array, names: Sequence[str], copies: Array | None = None) -
     copies = np.ones(len(rows)) if copies is None else copies
     users = int(copies.sum())
     mean = copies @ rows / max(users, 1)
+    mean += copies @ (rows - mean) / max(users, 1)  # takes out the rounding, so that a constant has no variance
     centred = rows - mean
     cov = (centred.T * copies) @ centred / max(users - 1, 1)
     return Moments(users, mean, (cov + cov.T) / 2, names)
@@ -163,22 +176,18 @@ def moments_of(rows: Array, names: Sequence[str], copies: Array | None = None) -
 class Linear:
     """A linear function of one user's columns: `weights @ (columns - centre)`."""
 
-    names: tuple[str, ...]
+    names: tuple[Column, ...]
     centre: Array
     weights: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """How many users have each vector.
-
-    When it is not `exact`, users with one value of w_s share a row, whose other columns are their means.
-    """
+    """Users who are alike share a row of `vectors`, which holds their means. `copies` is their number."""
 
     names: tuple[str, ...]
     vectors: Array
     copies: Array
-    exact: bool = True
 
     def columns(self, names: Sequence[str]) -> Array:
         return self.vectors[:, _positions(self.names, names)]

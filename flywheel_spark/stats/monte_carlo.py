@@ -1,4 +1,4 @@
-"""Many estimates of a known truth, as bias, MSE and coverage, each with its Monte Carlo standard error."""
+"""Monte Carlo: independent random streams, and many estimates of a known truth as bias, MSE and coverage."""
 
 import math
 import zlib
@@ -27,9 +27,6 @@ def accuracy(rows: Array, truth: float, truth_se: float) -> dict[str, tuple[floa
 
 def mean_with_error(values: np.ndarray) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
-
-
-# MERGED: Independent random streams from one seed, so that no draw depends on what else was drawn, or where.
 
 
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flywheel_spark.stats.columns import FIRST_ORDER, Metric
+from flywheel_spark.stats.columns import FIRST_ORDER, Y_D, Y_S, Column, over
+from flywheel_spark.stats.metrics import LogMetric, Metric
 from flywheel_spark.stats.statistics import (
     Comparison,
     Numbers,
@@ -20,7 +21,7 @@ from flywheel_spark.stats.statistics import (
 _ROUNDING = 1e-12
 
 
-def flywheel(comparison: Comparison) -> Statistic:
+def flywheel(comparison: Comparison[LogMetric]) -> Statistic:
     def cascades(points: Points) -> tuple[list[float], list[float]]:
         control, treatment = (cascade_of(arm["y_d"], [arm["y_s"] / arm["w_s"]]) for arm in comparison.pair(points))
         return control, treatment
@@ -28,11 +29,11 @@ def flywheel(comparison: Comparison) -> Statistic:
     return replace(_cascading(comparison, lambda arm: impact(arm, comparison.metric)), cascades=cascades)
 
 
-def poisson(comparison: Comparison) -> Statistic:
+def poisson(comparison: Comparison[LogMetric]) -> Statistic:
     return _cascading(comparison, lambda arm: -np.expm1(-impact(arm, comparison.metric)))
 
 
-def launch_scale(comparison: Comparison) -> Statistic:
+def launch_scale(comparison: Comparison[LogMetric]) -> Statistic:
     """By what factor a launch of each arm would multiply the views that users receive."""
     views = flywheel(comparison)
 
@@ -43,28 +44,30 @@ def launch_scale(comparison: Comparison) -> Statistic:
     return replace(views, levels=levels)
 
 
-def difference_in_means(comparison: Comparison) -> Statistic:
-    """A per-user metric counts from each user's assignment."""
-    if comparison.metric.own:
-        return total(comparison, comparison.anchor.rollout.prefix + comparison.metric.own)
+def difference_in_means(comparison: Comparison[Metric]) -> Statistic:
     return total(comparison, *comparison.metric.parts)
 
 
+def since_assignment(comparison: Comparison[Metric]) -> Statistic:
+    """The difference in means, with each user counted from their assignment."""
+    return total(comparison, *over(comparison.anchor.rollout.period, comparison.metric.parts))
+
+
 def first_order(comparison: Comparison) -> Statistic:
-    return total(comparison, "y_d", "y_s", FIRST_ORDER)
+    return total(comparison, Y_D, Y_S, FIRST_ORDER)
 
 
-def total(comparison: Comparison, *names: str) -> Statistic:
+def total(comparison: Comparison, *columns: Column) -> Statistic:
     """The plain sum of columns."""
-    return _by_arm(comparison, names, lambda arm: sum(arm[name] for name in names))
+    return _by_arm(comparison, columns, lambda arm: sum(arm[column] for column in columns))
 
 
-def ratio(comparison: Comparison, top: str, bottom: str) -> Statistic:
+def ratio(comparison: Comparison, top: Column, bottom: Column) -> Statistic:
     """One column's sum over another's."""
     return _by_arm(comparison, (top, bottom), lambda arm: arm[top] / arm[bottom])
 
 
-def impact(arm: Point, metric: Metric) -> Numbers:
+def impact(arm: Point, metric: LogMetric) -> Numbers:
     """o_d + o_s · d/(w - s): counts give the cascade's size, and only its last step is valued.
 
     For share views o_d = d and o_s = s, which makes it the paper's g(U) = d/(1 - s/w).
@@ -77,12 +80,12 @@ def subcritical(arm: Point) -> Numbers:
     return (arm["w_s"] > _ROUNDING) & (arm["w_s"] - arm["y_s"] > _ROUNDING * arm["w_s"])
 
 
-def _by_arm(comparison: Comparison, names: tuple[str, ...], level: Callable[[Point], Numbers]) -> Statistic:
+def _by_arm(comparison: Comparison, columns: tuple[Column, ...], level: Callable[[Point], Numbers]) -> Statistic:
     def levels(points: Points) -> tuple[Numbers, Numbers]:
         control, treatment = comparison.pair(points)
         return level(control), level(treatment)
 
-    return Statistic(names, levels)
+    return Statistic(columns, levels)
 
 
 def _cascading(comparison: Comparison, level: Callable[[Point], Numbers]) -> Statistic:
@@ -90,7 +93,7 @@ def _cascading(comparison: Comparison, level: Callable[[Point], Numbers]) -> Sta
         for arm, role in zip(comparison.pair(points), comparison.roles.values(), strict=True):
             yield from _finite_cascade(arm, f"{role}, after adjustment," if comparison.adjusted else role)
 
-    return replace(_by_arm(comparison, comparison.metric.names, level), requirements=requirements)
+    return replace(_by_arm(comparison, comparison.metric.columns, level), requirements=requirements)
 
 
 def _finite_cascade(arm: Point, role: str) -> Iterator[Requirement]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from scipy.special import ndtri
 
-from flywheel_spark.stats.columns import Metric
 from flywheel_spark.stats.delta import Means, covariance, evaluate
 from flywheel_spark.stats.estimators import tested
+from flywheel_spark.stats.metrics import HALVES, Design, Metric
 from flywheel_spark.stats.moments import ArmMeans, Moments
-from flywheel_spark.stats.statistics import HALVES, Design, Undefined
+from flywheel_spark.stats.statistics import Undefined
 
 
 def detectable_effect(design: Design, metric: Metric, history: Moments, share: float, power: float) -> float:
@@ -34,7 +34,7 @@ def _noise(design: Design, metric: Metric, history: Moments, power: float) -> fl
     design = replace(design, anchor=replace(design.anchor, traffic=1.0))
     comparison = replace(design.halves(metric), called="the log")
     statistic = tested(design).statistic(comparison)
-    whole = ArmMeans.of(history.select(statistic.names))
+    whole = ArmMeans.of(history.select(statistic.columns))
     means: Means = dict.fromkeys(HALVES, replace(whole, users=whole.users / 2, cov=2 * whole.cov))
     found = evaluate(statistic, comparison, means)
     _, variance = covariance(found, means).diagonal()

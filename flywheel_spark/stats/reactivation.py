@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, undefined
-from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram
+from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, selected, undefined
+from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram, sampling_covariance
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
 
 _LARGEST_SCALE = 2
@@ -18,7 +18,7 @@ def rescaled(
     scale: Statistic, comparison: Comparison, means: Means, histograms: Mapping[Group, Histogram], alpha: float
 ) -> Estimate:
     """RA = 1 - mean((1 - c)^w_s) over all users in arms, where c is a level of `scale`."""
-    means = {arm: one.select(scale.names) for arm, one in means.items()}
+    means = selected(means, scale)
     try:
         found = evaluate(scale, comparison, means)
     except Undefined as reason:
@@ -30,10 +30,11 @@ def rescaled(
                 f"For {role}, this estimator would have to scale each user's received views by {factor:.3g}, "
                 f"and that is sound up to {_LARGEST_SCALE} times only."
             )
-    users, kept = sum(one.users for one in means.values()), 1 - scales[:, None]
-    received = {arm: np.rint(one.column("w_s")) for arm, one in histograms.items()}
-    missed = {arm: kept**views for arm, views in received.items()}
-    levels = 1 - sum(missed[arm] @ one.copies for arm, one in histograms.items()) / users
+    users = sum(own.users for own in means.values())
+    kept = 1 - scales[:, None]
+    received = {group: np.rint(histogram.column("w_s")) for group, histogram in histograms.items()}
+    missed = {group: kept**views for group, views in received.items()}
+    levels = 1 - sum(missed[group] @ histogram.copies for group, histogram in histograms.items()) / users
     if not np.all((levels >= -1e-12) & (levels <= 1 + 1e-12)):
         return undefined(
             "Rescaling gives a share of users outside 0 to 100%. That happens when nearly every assigned user receives "
@@ -52,9 +53,10 @@ def rescaled(
 def _covariance(means: ArmMeans, histogram: Histogram, gradients: Array, terms: Array) -> Array:
     """The covariance of two means over one arm's users, each of `gradients · U` plus a term that depends on w_s."""
     terms = terms - (terms @ histogram.copies / means.users)[:, None]
-    weighted = terms * histogram.copies / max(means.users - 1, 1) / means.users
+    weighted = terms * histogram.copies
     cross = weighted @ (histogram.columns(means.names) - means.mean) @ gradients.T
-    return np.asarray(gradients @ means.cov @ gradients.T + cross + cross.T + weighted @ terms.T)
+    of_terms = sampling_covariance(cross + cross.T + weighted @ terms.T, means.users)
+    return np.asarray(gradients @ means.cov @ gradients.T + of_terms)
 
 
 @dataclass(frozen=True)

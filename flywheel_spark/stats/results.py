@@ -2,16 +2,16 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import asdict
+from itertools import product
 
 from scipy.special import ndtri
 
 from flywheel_spark.documents.results import SHARE_VIEWS, Cascade, Row
-from flywheel_spark.stats.columns import VIEWS, Metric
 from flywheel_spark.stats.corrections import holm, sequential_multiplier, sequential_p_value
-from flywheel_spark.stats.delta import Estimate, points_of, undefined
-from flywheel_spark.stats.estimators import BY_NAME, applied, estimators_of
+from flywheel_spark.stats.delta import Estimate, points_of, selected, undefined
+from flywheel_spark.stats.estimators import BY_NAME, estimators_of
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.statistics import Design
+from flywheel_spark.stats.metrics import VIEWS, Design, Metric
 
 _WITHHELD = "The arms are not split alike across this column's values, so within one value they are not comparable."
 _NOT_STORED = "This metric came or changed after days of the window had expired from the log."
@@ -34,22 +34,18 @@ def rows_of(
 ) -> list[Row]:
     """One row per metric, treatment and estimator, without Holm's correction."""
     design, rows = evidence.design, []
-    for metric in metrics:
-        for arm in design.treatments:
-            comparison = design.comparison(metric, arm)
-            found = {
-                one: undefined(_WITHHELD) if withheld else one.estimate(comparison, evidence)
-                for one in estimators_of(design, metric)
-            }
-            headline = min(
-                (one for one in found if one.leads_in(design, metric)),
-                key=lambda one: (found[one].status != "ok", one.rank),
-            )
-            key = {"metric": metric.name, "arm": arm, "segment": segment}
-            rows += [
-                row_of(estimate, design, estimator=one.name, headline=one is headline, **key)
-                for one, estimate in found.items()
-            ]
+    for metric, arm in product(metrics, design.treatments):
+        comparison = design.comparison(metric, arm)
+        estimators = estimators_of(design, metric)
+        found = {}
+        for estimator in estimators:
+            found[estimator.name] = undefined(_WITHHELD) if withheld else estimator.estimate(comparison, evidence)
+
+        leading = [estimator for estimator in estimators if estimator.leads_in(design, metric)]
+        headline = min(leading, key=lambda estimator: (found[estimator.name].status != "ok", estimator.rank))
+        key = {"metric": metric.name, "arm": arm, "segment": segment}
+        for name, estimate in found.items():
+            rows.append(row_of(estimate, design, estimator=name, headline=name == headline.name, **key))
     return rows
 
 
@@ -60,7 +56,7 @@ def row_of(estimate: Estimate, design: Design, **key: str | bool | None) -> Row:
 
 def without_metrics(rows: Sequence[Row], design: Design, positions: Collection[int]) -> list[Row]:
     """The rows, with no numbers for the valued metrics that the daily state lacks."""
-    lacking = [design.valued[position] for position in positions]
+    lacking = [design.valued_metrics[position].name for position in positions]
     found = []
     for row in rows:
         if row.metric in lacking:
@@ -76,14 +72,11 @@ def cascades_of(evidence: Evidence, rows: Sequence[Row]) -> dict[str, Cascade]:
     for row in rows:
         if row.metric == SHARE_VIEWS and row.headline and row.segment is None and row.status == "ok":
             estimator = BY_NAME[row.estimator]
-            comparison, means = applied(
-                evidence.design.comparison(VIEWS, row.arm), estimator.view(evidence), estimator.adjusted
-            )
+            comparison = evidence.design.comparison(VIEWS, row.arm)
+            comparison, means = estimator.view(evidence).prepared(comparison, estimator.adjusted)
             statistic = estimator.statistic(comparison)
             assert statistic.cascades is not None
-            control, treatment = statistic.cascades(
-                points_of({arm: one.select(statistic.names) for arm, one in means.items()})
-            )
+            control, treatment = statistic.cascades(points_of(selected(means, statistic)))
             found[row.arm] = Cascade(estimator=row.estimator, control=control, treatment=treatment)
     return found
 

@@ -5,22 +5,20 @@ splits go through it in one call, as arrays.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from flywheel_spark.stats.columns import (
     FEWEST_DEEP_VIEWS,
+    MAIN,
     MOST_GENERATIONS,
-    REACHED,
     SINCE,
-    VIEWS,
-    Metric,
+    Column,
+    Period,
     sent_by_generation,
     sent_from,
-    user_metrics,
-    valued_metrics,
 )
 from flywheel_spark.stats.moments import Array, Group, phase_weight, shared_phases
 
@@ -30,6 +28,10 @@ Numbers: TypeAlias = Any
 
 LogScale: TypeAlias = Literal["level", "effect"] | None
 """What is taken on the log scale, for the end of an interval that lies away from zero; see `delta.stretch`."""
+
+
+Measured = TypeVar("Measured", covariant=True)
+Other = TypeVar("Other")
 
 
 class Undefined(Exception):
@@ -59,8 +61,7 @@ class Requirement(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    names: tuple[str, ...]
-    """The columns that it uses."""
+    columns: tuple[Column, ...]
     levels: Callable[[Points], tuple[Numbers, Numbers]]
     requirements: Callable[[Points], Iterable[Requirement]] = lambda _: ()
     cascades: Callable[[Points], tuple[list[float], list[float]]] | None = None
@@ -80,9 +81,9 @@ class Rollout:
     """Whether the treatment also changes what its users receive."""
 
     @property
-    def prefix(self) -> str:
-        """Of the columns that count from a user's assignment."""
-        return SINCE if self.late else ""
+    def period(self) -> Period:
+        """That of the columns that count from each user's assignment."""
+        return SINCE if self.late else MAIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +119,10 @@ class Others(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Generic[Measured]):
     """What a statistic is built for."""
 
-    metric: Metric
+    metric: Measured
     control: str
     treatment: str
     anchor: Anchor
@@ -136,6 +137,10 @@ class Comparison:
     def roles(self) -> dict[str, str]:
         """What the two arms are called in a reason."""
         return {self.control: self.called or "the control", self.treatment: self.called or "the treatment"}
+
+    def of(self, metric: Other) -> "Comparison[Other]":
+        """The same comparison of another metric."""
+        return Comparison(metric, self.control, self.treatment, self.anchor, self.others, self.adjusted, self.called)
 
     def pair(self, points: Points) -> tuple[Point, Point]:
         return paired(points, self.control, self.treatment)
@@ -160,7 +165,7 @@ def _mixed(points: Sequence[Point], weights: Sequence[Numbers]) -> Point:
 
 def pooled(points: Points, name: str) -> Numbers:
     """A column's mean over the users of all arms."""
-    return sum(one.users * one[name] for one in points.values()) / sum(one.users for one in points.values())
+    return sum(point.users * point[name] for point in points.values()) / sum(point.users for point in points.values())
 
 
 def point_of(users: Numbers, names: Iterable[str], mean: Array) -> Point:
@@ -174,51 +179,3 @@ def cascade_of(direct: float, rates: Sequence[float]) -> list[float]:
     for depth in range(MOST_GENERATIONS):
         views.append(views[-1] * float(rates[min(depth, len(rates) - 1)]))
     return [*views[:-1], views[-1] / (1 - float(rates[-1]))]
-
-
-# MERGED: What to estimate.
-
-
-HALVES = ("one half", "the other")
-"""The arms of an A/A test."""
-
-
-@dataclass(frozen=True)
-class Design:
-    control: str
-    treatments: tuple[str, ...]
-    anchor: Anchor
-    valued: tuple[str, ...] = ()
-    """The valued metrics' names, in the order of their columns."""
-    alpha: float = 0.05
-    cuped: bool = False
-    cuped_leads: bool = True
-    """False when the pre-period is in doubt. The rows with CUPED are then given, but are no headline."""
-    baselines: bool = False
-    progress: float = 1.0
-    """The share of the planned experiment that has passed, for sequential intervals."""
-    headline: Literal["anchored", "flywheel"] = "anchored"
-    cap: float | None = None
-    """The share of senders who are left uncapped."""
-    per_user: tuple[str, ...] = ()
-    """The per-user metrics' names, in the order of their columns."""
-    reactivation: bool = True
-    spillover: bool = False
-    """Whether the per-user table has the columns of each user's contacts."""
-
-    @property
-    def summed_metrics(self) -> tuple[Metric, ...]:
-        """Those that have a value for each user."""
-        return (VIEWS, *valued_metrics(self.valued), *user_metrics(self.per_user))
-
-    @property
-    def metrics(self) -> tuple[Metric, ...]:
-        return (*self.summed_metrics, REACHED) if self.reactivation else self.summed_metrics
-
-    def comparison(self, metric: Metric, treatment: str) -> Comparison:
-        return Comparison(metric, self.control, treatment, self.anchor)
-
-    def halves(self, metric: Metric, share: float = 1.0) -> Comparison:
-        """The comparison of one half of the control with the other. The control is this share of the users in arms."""
-        traffic = self.anchor.traffic
-        return Comparison(metric, *HALVES, replace(self.anchor, traffic=traffic and traffic * share))

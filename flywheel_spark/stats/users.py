@@ -1,217 +1,231 @@
-"""What the statistics may ask of a table with one row per user, and that table in NumPy.
+"""The per-user table, as the statistics see it: blocks of users, whose summaries merge.
 
-Every answer has a bounded size. `aggregate.users.SparkUsers` gives the same answers from Spark, which is how
-the studies and the Spark job share all of their statistics.
+A statistic asks its question as a function of one block. The answers for disjoint blocks `merge` into the answer for
+all users. So one piece of NumPy serves a simulation's arrays, a table that was collected whole, and one that stays on
+Spark's executors (`pipeline.users`).
 """
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise, product
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from flywheel_spark.stats.columns import PRE, SINCE, sent_names
-from flywheel_spark.stats.moments import Array, Histogram, Linear, Moments, moments_of
+from flywheel_spark.stats.columns import COUNTS, MAIN, SENT, W_S, Y_D, Y_S, Column, Period, over
+from flywheel_spark.stats.moments import Array, Histogram, Linear, Moments, merged, moments_of
 
-LEVERAGE_FLOOR = 1e-12
+BUCKET = "bucket"
+BUCKETS = 4096
+"""Users are hashed by their id into this many buckets. A block has each user's BUCKET, and no id."""
 
 Key = TypeVar("Key", bound=Hashable)
-"""Names some users: a `phases.Group`, alone or within a segment or up to a day."""
+"""Names some users: a `Group`, alone or within a segment or up to a day."""
+NewKey = TypeVar("NewKey", bound=Hashable)
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """One group's columns U regressed on its covariates X. Below, u and x are one user's, less their means.
+class Block:
+    """Some users. A row is one user, or `copies` identical users."""
 
-    The user's residual is r = u - x · slopes, the weight in the adjusted mean is 1/n + x · tilt, and the leverage is
-    h = 1/n + |leverage_axes · x|². The HC3 covariance of the adjusted mean sums the outer square of
-    weight · r / (1 - h). A user who alone determines a coefficient has h = 1 and r = 0, and counts with u.
-    """
-
-    users: int
-    names: tuple[str, ...]
-    covariates: tuple[str, ...]
-    mean: Array
-    covariate_mean: Array
-    slopes: Array
-    tilt: Array
-    leverage_axes: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """Units for re-randomisation. Row k stands for `copies[k]` units of `users[k]` users each.
-
-    `sums` and `products` are one unit's sums and sums of cross products, taken around `centre`.
-    """
-
-    names: tuple[str, ...]
-    centre: Array
+    columns: Mapping[str, Array]
+    """Those of the per-user table, and the codes of any labels such as a segment."""
     copies: Array
-    users: Array
-    sums: Array
-    products: Array
 
-    @classmethod
-    def of_rows(cls, rows: Array, names: tuple[str, ...], copies: Array) -> "Units":
-        centre = copies @ rows / copies.sum()
-        centred = rows - centre
-        return cls(names, centre, copies, np.ones(len(rows)), centred, centred[:, :, None] * centred[:, None, :])
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name]
+
+    def matrix(self, names: Sequence[str]) -> Array:
+        """One row per user."""
+        return np.array([self[name] for name in names]).T
+
+    def moments(self, names: Sequence[str]) -> Moments:
+        return moments_of(self.matrix(names), names, self.copies)
+
+    def apply(self, form: Linear) -> Array:
+        return (self.matrix(form.names) - form.centre) @ form.weights
+
+    def take(self, rows: np.ndarray | slice) -> "Block":
+        return Block({name: column[rows] for name, column in self.columns.items()}, self.copies[rows])
+
+    def split(self, label: str) -> dict[int, "Block"]:
+        """By the code in this column, which is a whole number."""
+        ordered = self.take(np.argsort(self[label], kind="stable"))
+        codes, starts = np.unique(ordered[label], return_index=True)
+        bounds = pairwise([*starts, len(self.copies)])
+        return {int(code): ordered.take(slice(*rows)) for code, rows in zip(codes, bounds, strict=True)}
 
 
-@dataclass(frozen=True)
-class Heavy:
-    users: int
-    share: float
-    """Of their group's variance."""
+def concatenated(blocks: Sequence[Block]) -> Block:
+    columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0].columns}
+    return Block(columns, np.concatenate([block.copies for block in blocks]))
 
 
 @dataclass(frozen=True, eq=False)
-class Cap:
-    """A user who sent more than `limit` views has all their sent columns multiplied by limit / sent.
+class Tally:
+    """Sums for each distinct row of `keys`, in the order of the keys."""
 
-    The same is done within the pre-period, so that the heaviest users do not decide CUPED's slopes.
-    """
-
-    limit: int
-    terms: Mapping[str, Mapping[str, float]]
-    """After that, each column becomes this weighted sum of columns, which restores its sum over the arms."""
-    users: int
-    views: int
-    """Those above the limit."""
-
-    def over(self, prefix: str) -> "Cap":
-        """The same, when the columns that it was found from are those of the period with this prefix."""
-        terms = {}
-        for name, weights in self.terms.items():
-            terms[prefix + name] = {prefix + term: weight for term, weight in weights.items()}
-        return replace(self, terms=terms)
-
-
-class Users(Protocol[Key]):
-    def moments(self) -> dict[Key, Moments]:
-        """Each group's moments. A group without users is left out."""
-
-    def histograms(self) -> dict[Key, Histogram]:
-        """Each group's histogram of the columns that count views."""
-
-    def hc3(self, fits: Mapping[Key, Regression]) -> dict[Key, Array]:
-        """Each group's covariance of its regression-adjusted means."""
-
-    def heavy(self, shares: Mapping[str, Mapping[Key, Linear]], floor: float) -> dict[str, dict[Key, Heavy]]:
-        """By metric and group, the users whose squared form exceeds `floor`, with the sum of those squares."""
-
-    def moments_without(self, shares: Mapping[Key, Linear], floor: float) -> dict[Key, Moments]:
-        """Each group's moments without the users that `heavy` counts."""
-
-    def units(self, group: Key, shares: Mapping[str, Linear]) -> dict[str, Units]:
-        """By metric, the group's users as units to re-randomise. Users with large `shares` are units of their own."""
-
-    def senders(self, names: tuple[str, ...], prefix: str) -> dict[Key, Histogram]:
-        """Each group's histogram of these columns over the period with this prefix.
-
-        Users may share a row of means if they sent as many views.
-        """
-
-    def regrouped(self, into: Mapping[Key, Key]) -> "Users[Key]":
-        """The same users, with each group made a part of another."""
-
-    def capped(self, caps: Mapping[Key, Cap]) -> "Users[Key]":
-        """The same users under their groups' caps."""
-
-
-def sent_by_period(names: Sequence[str]) -> dict[str, list[str]]:
-    """By the prefix of each period that these columns cover, those of them that sum what a user sent."""
-    periods = {}
-    for prefix in ("", PRE, SINCE):
-        plain = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
-        if "y_d" in plain:
-            periods[prefix] = [prefix + name for name in sent_names(plain)]
-    return periods
-
-
-class ArrayUsers(Generic[Key]):
-    """`Users` over one matrix per group. A row is one user, or `copies` identical users."""
-
-    def __init__(
-        self, names: Sequence[str], rows: Mapping[Key, Array], copies: Mapping[Key, Array] | None = None
-    ) -> None:
-        self._names = tuple(names)
-        self._rows = {group: np.asarray(matrix, dtype=float) for group, matrix in rows.items() if len(matrix)}
-        self._copies = copies or {group: np.ones(len(matrix)) for group, matrix in self._rows.items()}
-        self._moments = {group: moments_of(rows, names, self._copies[group]) for group, rows in self._rows.items()}
+    keys: Array
+    sums: Array
+    limit: int | None = None
+    """Only this many of the first keys are kept, which bounds the size."""
 
     @classmethod
-    def of_histograms(cls, histograms: Mapping[Key, Histogram]) -> "ArrayUsers[Key]":
-        names = next((one.names for one in histograms.values()), ())
-        vectors = {group: one.vectors for group, one in histograms.items()}
-        return cls(names, vectors, {group: one.copies for group, one in histograms.items()})
+    def of(cls, keys: Sequence[np.ndarray], amounts: Iterable[Array], limit: int | None = None) -> "Tally":
+        """From columns of keys and of amounts, with one entry for each of at least one row."""
+        order = np.lexsort(list(reversed(keys)))
+        ordered = np.array([key[order] for key in keys], dtype=float).T
+        is_first = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+        places = np.empty(len(order), dtype=np.intp)
+        places[order] = np.cumsum(is_first) - 1
+        sums = np.array([np.bincount(places, amount) for amount in amounts], dtype=float).T
+        return cls(ordered[is_first][:limit], sums[:limit], limit)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        keys, sums = np.vstack([self.keys, other.keys]), np.vstack([self.sums, other.sums])
+        return Tally.of(list(keys.T), sums.T, self.limit)
+
+
+def merge(first: Any, second: Any) -> Any:
+    """Two answers for disjoint users, as one. An answer is Moments, a Tally, an array of sums, or a dict of answers."""
+    if isinstance(first, dict):
+        both = first | second
+        for key in first.keys() & second.keys():
+            both[key] = merge(first[key], second[key])
+        return both
+    with np.errstate(all="ignore"):
+        return merged([first, second]) if isinstance(first, Moments) else first + second
+
+
+Question: TypeAlias = Callable[[Mapping[Any, Block]], dict[Any, Any]]
+"""From one block of each group to the answer for each. It may be pickled, so it must not hold on to a `Users`."""
+
+
+class Users(Generic[Key]):
+    """A per-user table in groups. Each question is one pass over it, and has an answer of bounded size."""
+
+    def __init__(self, groups: Iterable[Key], columns: Iterable[Column], ask: Callable[[Question], dict]) -> None:
+        """`ask` puts a question to every block, and merges the answers."""
+        self.groups = tuple(groups)
+        self.columns = tuple(columns)
+        self._ask = ask
+        # Not `cached_property`: before Python 3.12 it has one lock for all instances, so threads would take turns.
+        self._moments: dict[Key, Moments] | None = None
+        self._histograms: dict[Key, Histogram] | None = None
+
+    def summarise(self, summary: Callable[[Key, Block], Answer]) -> dict[Key, Answer]:
+        """Each group's summary, merged over its blocks. A group without users is left out."""
+
+        def question(blocks: Mapping[Key, Block]) -> dict[Key, Answer]:
+            with np.errstate(all="ignore"):  # a value that overflows makes its estimates undefined, with a reason
+                return {group: summary(group, block) for group, block in blocks.items()}
+
+        answers = self._ask(question)
+        return {group: answers[group] for group in self.groups if group in answers}
 
     def moments(self) -> dict[Key, Moments]:
+        if self._moments is None:
+            columns = self.columns
+            self._moments = self.summarise(lambda _, block: block.moments(columns))
         return self._moments
 
     def histograms(self) -> dict[Key, Histogram]:
-        return {group: Histogram(self._names, rows, self._copies[group]) for group, rows in self._rows.items()}
+        """The columns that count views, by the views received. Idle users have a row of their own."""
+        if self._histograms is None:
+            counts = tuple(column for column in self.columns if column.amount.counts_views)
+            self._histograms = self._means_by(_received_keys, counts, counts)
+        return self._histograms
 
-    def hc3(self, fits: Mapping[Key, Regression]) -> dict[Key, Array]:
-        return {group: self._hc3(group, fit) for group, fit in fits.items()}
+    def senders(self, columns: tuple[Column, ...] = SENT, period: Period = MAIN) -> dict[Key, Histogram]:
+        """These columns over a period, under their plain names, by the views sent in it."""
+        direct, reshared = over(period, SENT)
 
-    def heavy(self, shares: Mapping[str, Mapping[Key, Linear]], floor: float) -> dict[str, dict[Key, Heavy]]:
-        def count(group: Key, form: Linear) -> Heavy:
-            share = self._apply(group, form) ** 2
-            copies = self._copies[group] * (share > floor)
-            return Heavy(int(copies.sum()), float(copies @ share))
+        def keys(block: Block) -> list[np.ndarray]:
+            sent = block[direct] + block[reshared]
+            return [np.rint(sent), sent > 0]
 
-        return {metric: {key: count(key, form) for key, form in forms.items()} for metric, forms in shares.items()}
+        return self._means_by(keys, over(period, columns), columns)
 
-    def moments_without(self, shares: Mapping[Key, Linear], floor: float) -> dict[Key, Moments]:
-        light = {group: self._apply(group, form) ** 2 <= floor for group, form in shares.items()}
-        return self._moments | {
-            group: moments_of(self._rows[group][at], self._names, self._copies[group][at])
-            for group, at in light.items()
-        }
+    def by(self, label: str, values: Sequence[Hashable]) -> "Users[tuple[Hashable, Key]]":
+        """The same users, grouped first by a label whose codes stand for these values."""
 
-    def units(self, group: Key, shares: Mapping[str, Linear]) -> dict[str, Units]:
-        found = {}
-        for metric, form in shares.items():
-            vectors, places = np.unique(self._columns(group, form.names), axis=0, return_inverse=True)
-            copies = np.bincount(places.ravel(), self._copies[group]).astype(float)
-            found[metric] = Units.of_rows(vectors, form.names, copies)
-        return found
+        def split(blocks: Mapping[Key, Block]) -> dict[tuple[Hashable, Key], Block]:
+            parts = {}
+            for group, block in blocks.items():
+                for code, part in block.split(label).items():
+                    parts[values[code], group] = part
+            return parts
 
-    def senders(self, names: tuple[str, ...], prefix: str) -> dict[Key, Histogram]:
-        columns = [prefix + name for name in names]
-        return {group: Histogram(names, self._columns(group, columns), self._copies[group]) for group in self._rows}
+        return self._changed(split, product(values, self.groups), self.columns)
 
-    def regrouped(self, into: Mapping[Key, Key]) -> "ArrayUsers[Key]":
-        rows, copies = {}, {}
-        for whole in dict.fromkeys(into.values()):
-            parts = [group for group in self._rows if into[group] == whole]
-            rows[whole] = np.concatenate([self._rows[group] for group in parts])
-            copies[whole] = np.concatenate([self._copies[group] for group in parts])
-        return ArrayUsers(self._names, rows, copies)
+    def regrouped(self, whole_of: Callable[[Key], NewKey]) -> "Users[NewKey]":
+        """The same users, with each group made a part of a larger one."""
 
-    def capped(self, caps: Mapping[Key, Cap]) -> "ArrayUsers[Key]":
-        return ArrayUsers(self._names, {group: self._capped(group, cap) for group, cap in caps.items()}, self._copies)
+        def join(blocks: Mapping[Key, Block]) -> dict[NewKey, Block]:
+            parts: dict[NewKey, list[Block]] = {}
+            for group, block in blocks.items():
+                parts.setdefault(whole_of(group), []).append(block)
+            return {whole: concatenated(own) for whole, own in parts.items()}
 
-    def _capped(self, group: Key, cap: Cap) -> Array:
-        columns = dict(zip(self._names, self._rows[group].T, strict=True))
-        for prefix, names in sent_by_period(self._names).items():
-            kept = cap.limit / np.maximum(columns[f"{prefix}y_d"] + columns[f"{prefix}y_s"], cap.limit)
-            columns |= {name: columns[name] * kept for name in names}
-        columns |= {
-            name: np.dot([*terms.values()], [columns[one] for one in terms]) for name, terms in cap.terms.items()
-        }
-        return np.array(list(columns.values())).T
+        return self._changed(join, dict.fromkeys(map(whole_of, self.groups)), self.columns)
 
-    def _columns(self, group: Key, names: Sequence[str]) -> Array:
-        return self._rows[group][:, [self._names.index(name) for name in names]]
+    def with_columns(
+        self, new_columns: Callable[[Key, Block], Mapping[str, Array]], columns: Iterable[Column] | None = None
+    ) -> "Users[Key]":
+        """The same users with some columns replaced or added. The table then has these `columns`, or the same."""
 
-    def _apply(self, group: Key, form: Linear) -> Array:
-        return (self._columns(group, form.names) - form.centre) @ form.weights
+        def replace(blocks: Mapping[Key, Block]) -> dict[Key, Block]:
+            changed = {}
+            for group, block in blocks.items():
+                changed[group] = Block({**block.columns, **new_columns(group, block)}, block.copies)
+            return changed
 
-    def _hc3(self, group: Key, fit: Regression) -> Array:
-        u, x = self._columns(group, fit.names) - fit.mean, self._columns(group, fit.covariates) - fit.covariate_mean
-        residual, room = u - x @ fit.slopes, 1 - 1 / fit.users - np.sum((x @ fit.leverage_axes.T) ** 2, axis=1)
-        weight = self._copies[group] * (1 / fit.users + x @ fit.tilt) ** 2 / (room**2 + LEVERAGE_FLOOR)
-        return np.asarray((residual.T * weight) @ residual + LEVERAGE_FLOOR * (u.T * weight) @ u)
+        return self._changed(replace, self.groups, columns or self.columns)
+
+    def within(self, period: Period) -> "Users[Key]":
+        """The columns of one period alone, as if it were the experiment's window."""
+        renamed = {column.over(MAIN): column for column in self.columns if column.period == period}
+        return self.with_columns(lambda _, block: {new: block[old] for new, old in renamed.items()}, renamed)
+
+    def _changed(self, change: Question, groups: Iterable[NewKey], columns: Iterable[Column]) -> "Users[NewKey]":
+        def ask(question: Question) -> dict:
+            return self._ask(lambda blocks: question(change(blocks)))
+
+        return Users(groups, columns, ask)
+
+    def _means_by(
+        self, keys: Callable[[Block], list[np.ndarray]], columns: tuple[Column, ...], names: tuple[Column, ...]
+    ) -> dict[Key, Histogram]:
+        """In a log of N views, a count of views by user has fewer than sqrt(2N) values. That bounds the rows."""
+
+        def tally(_: Key, block: Block) -> Tally:
+            sums = (block.copies * block[column] for column in columns)
+            return Tally.of(keys(block), chain([block.copies], sums))
+
+        histograms = {}
+        for group, found in self.summarise(tally).items():
+            users = found.sums[:, 0]
+            histograms[group] = Histogram(names, found.sums[:, 1:] / users[:, None], users)
+        return histograms
+
+
+def _received_keys(block: Block) -> list[np.ndarray]:
+    return [np.rint(block[W_S]), block[W_S] > 0, block[Y_D] + block[Y_S] > 0]
+
+
+class ArrayUsers(Users[Key]):
+    """Users who are all in this process, as one block for each group."""
+
+    def __init__(self, columns: Iterable[Column], blocks: Mapping[Key, Block]) -> None:
+        present = {group: block for group, block in blocks.items() if len(block.copies)}
+        super().__init__(present, columns, lambda question: question(present))
+
+    @classmethod
+    def of(cls, rows: Mapping[Key, Array], columns: Sequence[Column] = COUNTS) -> "ArrayUsers[Key]":
+        """From a matrix for each group, with one row per user."""
+        blocks = {}
+        for group, matrix in rows.items():
+            values: dict[str, Array] = dict(zip(columns, np.asarray(matrix, dtype=float).T, strict=True))
+            blocks[group] = Block(values, np.ones(len(matrix)))
+        return cls(columns, blocks)

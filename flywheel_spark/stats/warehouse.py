@@ -4,14 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 
 from flywheel_spark.errors import InputError, quoted
-from flywheel_spark.stats.columns import MOST_GENERATIONS, REACHED, VIEWS, Metric, joined, sent_from
+from flywheel_spark.stats.columns import MOST_GENERATIONS, Y_D, distinct, sent_from
 from flywheel_spark.stats.delta import Estimate, contrast
 from flywheel_spark.stats.estimators import BY_NAME
+from flywheel_spark.stats.metrics import REACHED, VIEWS, LogMetric, valued_metric
 from flywheel_spark.stats.moments import Group, Moments, means_of
 from flywheel_spark.stats.statistics import Anchor, Comparison
 
 _FROM_MOMENTS = ("anchored", "flywheel", "dm", "poisson")
-_VALUED = Metric("outcome", "valued", "o_d", "o_s")
+_VALUED = valued_metric("outcome", position=None)
 
 
 def estimate(
@@ -52,8 +53,12 @@ def estimate(
         raise InputError(f"Unknown estimator {quoted([estimator])}. Choose one of {quoted(_FROM_MOMENTS)}.")
     if not 0 < alpha < 1:
         raise InputError(f"alpha is {alpha}; it must lie between 0 and 1.")
-    chosen, valued = BY_NAME[estimator], {_VALUED.direct, _VALUED.reshared} & {*control.names, *treatment.names}
-    metric = REACHED if REACHED.kind in chosen.metrics else _VALUED if valued else VIEWS
+    chosen = BY_NAME[estimator]
+    metric = VIEWS
+    if REACHED.kind in chosen.formulas:
+        metric = REACHED
+    elif set(_VALUED.parts) & {*control.names, *treatment.names}:
+        metric = _VALUED
     arms: dict[Group, Moments] = {"control": control, "treatment": treatment}
     anchor = Anchor({})
     if estimator == "anchored":
@@ -63,12 +68,10 @@ def estimate(
     return contrast(chosen.statistic(comparison), comparison, means_of(arms), alpha)
 
 
-def _anchor(totals: Mapping[str, float], traffic: float | None, metric: Metric, arms: Sequence[Moments]) -> Anchor:
-    counts = ["y_d", *map(sent_from, range(2, MOST_GENERATIONS + 2))]
-    needed = joined(
-        counts[: max(2, *(counts.index(name) + 1 for name in totals if name in counts), 0)],
-        (metric.direct, metric.reshared),
-    )
+def _anchor(totals: Mapping[str, float], traffic: float | None, metric: LogMetric, arms: Sequence[Moments]) -> Anchor:
+    counts = [Y_D, *map(sent_from, range(2, MOST_GENERATIONS + 2))]
+    given = [depth for depth, column in enumerate(counts, 1) if column in totals]
+    needed = distinct(counts[: max([2, *given])], metric.parts)
     if missing := [name for name in needed if name not in totals]:
         raise InputError(f"The anchored estimator needs totals, summed over the whole log, of {quoted(missing)}.")
     if unknown := [name for name in totals if name not in (*counts, _VALUED.direct, _VALUED.reshared)]:

@@ -7,9 +7,8 @@ import pytest
 from flywheel_spark.checks.cascade import rate_of
 from flywheel_spark.checks.estimates import calibration
 from flywheel_spark.stats import Moments
-from flywheel_spark.stats.aa import Calibration, Splitter, calibrate
+from flywheel_spark.stats.aa import Calibration, Splitter, Units, calibrate
 from flywheel_spark.stats.columns import COUNTS
-from flywheel_spark.stats.users import Units
 from tests.support import PAPER_ON_HALVES, START, check, expected, row, vectors
 
 WINDOW = {"start": "2026-10-26", "end": "2026-10-28"}

@@ -8,8 +8,9 @@ import pytest
 from flywheel_spark.documents.pretests import AAResults, AATest, Plan
 from flywheel_spark.documents.results import Check, Results
 from flywheel_spark.stats.delta import compare, undefined
+from flywheel_spark.stats.metrics import Design
 from flywheel_spark.stats.results import row_of
-from flywheel_spark.stats.statistics import Anchor, Design, cascade_of
+from flywheel_spark.stats.statistics import Anchor, cascade_of
 
 
 def _row(effect=0.2, se=0.02, control=1.0, tests=1, estimate=None, reason=None, **key):

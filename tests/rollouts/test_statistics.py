@@ -10,9 +10,9 @@ from flywheel_spark.simulate.studies.experiments import estimates
 from flywheel_spark.simulate.world import build_world
 from flywheel_spark.stats.aa import calibrations
 from flywheel_spark.stats.anchored import Counterfactual
-from flywheel_spark.stats.columns import COUNTS
-from flywheel_spark.stats.gathering import overall_evidence
-from flywheel_spark.stats.statistics import Anchor, Design
+from flywheel_spark.stats.evidence import overall_evidence
+from flywheel_spark.stats.metrics import Design
+from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers
 
 
@@ -39,7 +39,7 @@ def test_aa_tests_are_as_uneven_as_the_experiment_and_so_show_its_false_alarms()
     design = Design("control", ("treatment",), Anchor({"y_d": float(sent.sum()), "y_s": 0}))
     rates = []
     for treated in (2000, 200):
-        users = ArrayUsers(COUNTS, {"control": rows[treated:], "treatment": rows[:treated]})
+        users = ArrayUsers.of({"control": rows[treated:], "treatment": rows[:treated]})
         rates.append(calibrations(overall_evidence(users, design), 2000, 0)["share_views"].rejection_rate)
     assert rates[0] < 0.065 < 0.08 < rates[1]
 

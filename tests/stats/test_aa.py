@@ -5,10 +5,9 @@ import pytest
 from scipy import stats
 
 from flywheel_spark.stats import estimate
-from flywheel_spark.stats.aa import Splitter, calibrate
+from flywheel_spark.stats.aa import Splitter, Units, calibrate
 from flywheel_spark.stats.columns import COUNTS
 from flywheel_spark.stats.moments import moments_of
-from flywheel_spark.stats.users import Units
 from tests.support import PAPER_ON_HALVES
 
 

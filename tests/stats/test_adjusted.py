@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flywheel_spark.stats.columns import COUNTS, pre_period
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.columns import COUNTS, PRE, over
+from flywheel_spark.stats.evidence import overall_evidence
+from flywheel_spark.stats.metrics import Design
 from flywheel_spark.stats.results import overall_rows
-from flywheel_spark.stats.statistics import Anchor, Design
+from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers
 from tests.support import gradient, impact
 
 PAPERS = Design("c", ("t",), Anchor({"y_d": 1e5, "y_s": 2e4}), headline="flywheel")
-NAMES = COUNTS + pre_period(COUNTS)
+NAMES = COUNTS + over(PRE, COUNTS)
 
 
 def population(rng, size, lift=1.0):
@@ -26,7 +27,7 @@ def rows_for(users, design):
 
 
 def results(control, treatment):
-    users = ArrayUsers(NAMES, {"c": control, "t": treatment})
+    users = ArrayUsers.of({"c": control, "t": treatment}, NAMES)
     return {row.estimator: row for row in rows_for(users, replace(PAPERS, cuped=True))}
 
 
@@ -88,7 +89,7 @@ def mixed_poisson(rng, size):
     for direct in (0.6, 1.125):
         received = rng.poisson(rng.exponential(1, size))
         arms.append(np.column_stack([rng.poisson(direct, size), rng.poisson(0.25 * received), received]))
-    rows = rows_for(ArrayUsers(COUNTS, dict(zip("ct", arms, strict=True))), PAPERS)
+    rows = rows_for(ArrayUsers.of(dict(zip("ct", arms, strict=True))), PAPERS)
     return {row.estimator: row for row in rows}
 
 
@@ -105,6 +106,6 @@ def test_rescaled_reactivation_is_exact_for_mixed_poisson_counts_and_its_interva
 def test_rescaling_beyond_twice_is_undefined():
     rng = np.random.default_rng(5)
     arms = {"c": rng.poisson([1, 0.1, 1], (500, 3)), "t": rng.poisson([3, 0.1, 1], (500, 3))}
-    found = {row.estimator: row for row in rows_for(ArrayUsers(COUNTS, arms), PAPERS)}
+    found = {row.estimator: row for row in rows_for(ArrayUsers.of(arms), PAPERS)}
     assert (found["rescaled"].status, found["poisson"].status) == ("undefined", "ok")
     assert "up to 2 times" in found["rescaled"].reason

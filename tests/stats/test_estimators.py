@@ -5,22 +5,23 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from flywheel_spark.stats.columns import FIRST_ORDER, names_of, pre_period, vector
+from flywheel_spark.stats.columns import FIRST_ORDER, PRE, over, vector
 from flywheel_spark.stats.delta import linearise, points_of
-from flywheel_spark.stats.estimators import ESTIMATORS, blocks_of
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.estimators import ESTIMATORS, columns_needed
+from flywheel_spark.stats.evidence import overall_evidence
+from flywheel_spark.stats.metrics import Design, metrics_of
 from flywheel_spark.stats.moments import means_of
 from flywheel_spark.stats.reactivation import Exposure
-from flywheel_spark.stats.statistics import Anchor, Design
+from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers
 from tests.support import assert_same
 
-DESIGN = Design("c", ("t", "other"), Anchor({}), ("revenue",), cuped=True, baselines=True, cap=0.99)
-VECTOR = names_of(vector(1))
-NAMES = (*VECTOR, *pre_period(VECTOR), FIRST_ORDER)
+DESIGN = Design("c", ("t", "other"), Anchor({}), metrics_of(["revenue"]), cuped=True, baselines=True, cap=0.99)
+VECTOR = vector(1)
+NAMES = (*VECTOR, *over(PRE, VECTOR), FIRST_ORDER)
 RATES = {"y_d": 1.0, "y_s": 0.3, "w_s": 1.4, "o_d_0": 3.0, "o_s_0": 1.0, FIRST_ORDER: 0.3}
 OF_OWN_COLUMNS = [one for one in ESTIMATORS if not one.contacts]  # tests/spillover has users with contacts
-CASES = [(one, metric) for one in OF_OWN_COLUMNS for metric in DESIGN.metrics if metric.kind in one.metrics]
+CASES = [(one, metric) for one in OF_OWN_COLUMNS for metric in DESIGN.metrics if metric.kind in one.formulas]
 
 pytestmark = pytest.mark.parametrize(
     ("estimator", "metric"), CASES, ids=[f"{one.name}-{metric.kind}" for one, metric in CASES]
@@ -45,7 +46,7 @@ def evidence_of(rows, design=DESIGN):
     sums = sum(one.sum(axis=0) for one in rows.values()) + len(rows) * rows["c"].sum(axis=0)
     design = replace(design, anchor=Anchor(dict(zip(NAMES, sums, strict=True))))
     credit = Exposure(12.0, 3.0, 5000, 1200)
-    return overall_evidence(ArrayUsers(NAMES, rows), design, dict.fromkeys(design.treatments, credit))
+    return overall_evidence(ArrayUsers.of(rows, NAMES), design, dict.fromkeys(design.treatments, credit))
 
 
 def estimate(estimator, metric, rows, design=DESIGN):
@@ -61,8 +62,8 @@ def needs_interval(found):
 
 def test_it_is_declared_once_and_its_columns_are_counted(estimator, metric):
     assert [one.name for one in ESTIMATORS].count(estimator.name) == 1
-    needed = estimator.statistic(evidence_of(arms(0)).design.comparison(metric, "t")).names
-    assert set(needed) <= set(blocks_of(evidence_of(arms(0)).design)[metric.name].names)
+    needed = estimator.statistic(evidence_of(arms(0)).design.comparison(metric, "t")).columns
+    assert set(needed) <= set(columns_needed(evidence_of(arms(0)).design))
 
 
 def test_it_finds_a_lift_and_its_figures_agree(estimator, metric):
@@ -97,7 +98,7 @@ def test_an_outcomes_unit_scales_its_effect_and_nothing_else(estimator, metric):
 def test_its_gradient_is_that_of_finite_differences(estimator, metric):
     evidence = evidence_of(arms(4))
     statistic = estimator.statistic(evidence.design.comparison(metric, "t"))
-    means = {name: one.select(statistic.names) for name, one in means_of(evidence.moments).items()}
+    means = {name: one.select(statistic.columns) for name, one in means_of(evidence.moments).items()}
 
     def effect(name, step):
         control, treatment = statistic.levels(

@@ -9,7 +9,7 @@ from flywheel_spark.simulate.cascades import Index, ShareViews
 from flywheel_spark.simulate.experiment import SimulatedRun
 from flywheel_spark.simulate.parameters import ARMS, CONTROL, TREATMENT, UNLISTED
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.stats.columns import COUNT_COLUMNS, EARLY, PRE, SINCE, receiver_columns, vector
+from flywheel_spark.stats.columns import COUNTS, EARLY, PRE, SINCE, Y_D, Y_S, Column, receiver_columns, vector
 from flywheel_spark.stats.counting import Mask, ViewArrays, in_arms
 from flywheel_spark.stats.moments import Array, Group, PhaseArm
 from flywheel_spark.stats.reactivation import Exposure
@@ -23,7 +23,7 @@ def arrays(views: ShareViews, users: int, outcomes: Sequence[Array] = ()) -> Vie
 
 def counts(views: ShareViews, users: int, kept: Mask) -> Array:
     """One row per user: y_d, y_s and w_s over the kept views."""
-    return np.column_stack(list(arrays(views, users).count(COUNT_COLUMNS, kept).values()))
+    return np.column_stack(list(arrays(views, users).count(COUNTS, kept).values()))
 
 
 def per_user(
@@ -31,7 +31,7 @@ def per_user(
     experiment: SimulatedRun,
     outcomes: Sequence[Array] = (),
     until: float = np.inf,
-    more: Mapping[str, Array] | None = None,
+    more: Mapping[Column, Array] | None = None,
 ) -> tuple[ArrayUsers[Group], Anchor]:
     """The users of the two arms and the log's totals, as `flywheel simulate` configures them, up to a time.
 
@@ -49,14 +49,14 @@ def per_user(
         timed = (*vector(len(outcomes), anchor.generations), *received)
         for end, users in (("sender", views.sender), ("receiver", views.receiver)):
             since = inside & (views.time >= experiment.assigned[users])
-            counted = log.count([column for column in timed if column.end == end], since)
-            columns |= {SINCE + name: column for name, column in counted.items()}
-        columns[EARLY] = columns["y_d"] + columns["y_s"] - columns[f"{SINCE}y_d"] - columns[f"{SINCE}y_s"]
+            counted = log.count([column for column in timed if column.amount.end == end], since)
+            columns |= {column.over(SINCE): values for column, values in counted.items()}
+        columns[EARLY] = columns[Y_D] + columns[Y_S] - columns[Y_D.over(SINCE)] - columns[Y_S.over(SINCE)]
     else:
         columns |= log.count(received, inside)
     if scenario.pre_period_days:
         before = log.count(vector(len(outcomes)), views.time < 0)
-        columns |= {PRE + name: column for name, column in before.items()}
+        columns |= {column.over(PRE): values for column, values in before.items()}
     columns |= more or {}
     return in_arms(columns, _members(scenario, experiment, until)), anchor
 

@@ -9,13 +9,13 @@ from flywheel_spark.simulate.parameters import ARMS, CONTROL, TREATMENT
 from flywheel_spark.simulate.studies.counting import per_user
 from flywheel_spark.simulate.studies.experiments import ALPHA, Replication
 from flywheel_spark.simulate.world import MEAN_WATCH_SECONDS, World
-from flywheel_spark.stats.columns import SINCE, own_column
+from flywheel_spark.stats.columns import OWN, SINCE, Column
 from flywheel_spark.stats.decisions import choose, judge
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence
+from flywheel_spark.stats.metrics import Design, metrics_of
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.results import row_of
-from flywheel_spark.stats.statistics import Design
 
 _REPORTS_PER_USER = 0.05
 _REPORTS_LIFT = 0.2
@@ -30,16 +30,15 @@ def launches(world: World, rng: np.random.Generator) -> Replication:
     launched: dict[str, bool] = {}
     for day in range(1, days + 1):
         reports += _daily_reports(world, experiment, day, rng)
-        own = dict.fromkeys((own_column(0), SINCE + own_column(0)), reports)
+        own = dict.fromkeys((Column(OWN, 0), Column(OWN, 0, SINCE)), reports)
         users, anchor = per_user(world.scenario, experiment, [seconds], until=day, more=own)
         design = Design(
             ARMS[CONTROL],
             (ARMS[TREATMENT],),
             anchor,
-            ("watch_time",),
+            metrics_of(["watch_time"], ["reports"]),
             ALPHA,
             progress=day / days,
-            per_user=("reports",),
         )
         evidence, rows = Evidence(design, users.moments()), []
         for metric in design.summed_metrics:

@@ -11,13 +11,11 @@ from flywheel_spark.simulate.parameters import ARMS, CONTROL, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies.counting import counts, exposure, per_user
 from flywheel_spark.simulate.world import World
-from flywheel_spark.stats.columns import VIEWS
 from flywheel_spark.stats.delta import Estimate
 from flywheel_spark.stats.estimators import BY_NAME, estimators_of
-from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.gathering import overall_evidence
+from flywheel_spark.stats.evidence import Evidence, overall_evidence
+from flywheel_spark.stats.metrics import VIEWS, Design, metrics_of
 from flywheel_spark.stats.moments import arm_of
-from flywheel_spark.stats.statistics import Design
 
 ALPHA = 0.05
 
@@ -35,7 +33,7 @@ def watched(world: World, rng: np.random.Generator) -> Replication:
     experiment = run_experiment(world, rng)
     seconds = watch_seconds(world, experiment, np.arange(len(experiment.views.time)), rng)
     users, anchor = per_user(world.scenario, experiment, [seconds])
-    design = Design(ARMS[CONTROL], (ARMS[TREATMENT],), anchor, valued=("watch_time",), alpha=ALPHA)
+    design = Design(ARMS[CONTROL], (ARMS[TREATMENT],), anchor, metrics_of(["watch_time"]), alpha=ALPHA)
     evidence, metric = overall_evidence(users, design), design.summed_metrics[-1]
     comparison = design.comparison(metric, ARMS[TREATMENT])
     found = {one.name: one.estimate(comparison, evidence) for one in estimators_of(design, metric)}
@@ -86,9 +84,9 @@ def _other_intervals(found: Estimate) -> dict[str, Estimate]:
 
 def _hc3_only(evidence: Evidence) -> Estimate:
     """CUPED as if the pooled pre-period mean were known, to show what the term for its noise adds."""
-    means = {arm: replace(one, shared=None) for arm, one in evidence.adjusted[VIEWS.name].items()}
+    means = {arm: replace(one, shared=None) for arm, one in evidence.adjusted[VIEWS].items()}
     comparison = evidence.design.comparison(VIEWS, ARMS[TREATMENT])
-    return BY_NAME["flywheel_cuped"].estimate(comparison, replace(evidence, adjusted={VIEWS.name: means}))
+    return BY_NAME["flywheel_cuped"].estimate(comparison, replace(evidence, adjusted={VIEWS: means}))
 
 
 def clustered(world: World, rng: np.random.Generator) -> Replication:

@@ -11,12 +11,12 @@ from flywheel_spark.simulate.studies.counting import per_user
 from flywheel_spark.simulate.studies.experiments import ALPHA, Replication
 from flywheel_spark.simulate.world import World
 from flywheel_spark.stats import Estimate, estimate
-from flywheel_spark.stats.columns import COUNTS, VIEWS
+from flywheel_spark.stats.columns import COUNTS
 from flywheel_spark.stats.corrections import sequential_p_value
 from flywheel_spark.stats.estimators import BY_NAME
 from flywheel_spark.stats.evidence import Evidence
+from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import moments_of
-from flywheel_spark.stats.statistics import Design
 
 
 def daily_looks(world: World, rng: np.random.Generator) -> Replication:

@@ -12,10 +12,11 @@ from flywheel_spark.simulate.studies.counting import counts
 from flywheel_spark.simulate.studies.experiments import ALPHA, Replication
 from flywheel_spark.simulate.world import World
 from flywheel_spark.stats import estimate
-from flywheel_spark.stats.columns import COUNTS, VIEWS
+from flywheel_spark.stats.columns import COUNTS
+from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import moments_of
 from flywheel_spark.stats.power import detectable_effect
-from flywheel_spark.stats.statistics import Anchor, Design, Undefined
+from flywheel_spark.stats.statistics import Anchor, Undefined
 
 POWER = 0.8
 

@@ -11,7 +11,7 @@ from flywheel_spark.pipeline.log import prepared
 from flywheel_spark.pipeline.per_user import UserSource, everyone, may_belong, per_user
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import totalled
-from flywheel_spark.stats.columns import names_of, vector
+from flywheel_spark.stats.columns import Amount, Column, vector
 from flywheel_spark.window import Window
 from tests.support import random_log
 
@@ -19,7 +19,7 @@ CONFIG = Config(metrics={"watch_time": {"column": "watch_seconds"}})
 TASK = Task(CONFIG, CONFIG.experiment(None))
 
 
-NAMES = names_of(vector(1))
+NAMES = vector(1)
 
 
 @pytest.mark.core
@@ -69,12 +69,13 @@ def test_the_sums_of_sources_merge_by_name(spark):
     orders = spark.createDataFrame([(1, 2.5), (1, 4.0), (2, None)], "user_id long, paid double")
     earlier = spark.createDataFrame([(1, 10.0, 3), (3, 1.0, 1)], "user_id long, spent double, times long")
     unused = spark.createDataFrame([(4, 1)], "user_id long, other long")
+    revenue, count, others = (Column(Amount(name)) for name in ("revenue", "orders", "others"))
     sources = [
-        UserSource(orders, {"revenue": "paid", "orders": "CAST(paid > 0 AS BIGINT)"}, 3),
-        UserSource(earlier, {"revenue": "CAST(spent AS DOUBLE)", "orders": "CAST(times AS BIGINT)"}, 2),
-        UserSource(unused, {"others": "other"}, 1),
+        UserSource(orders, {revenue: "paid", count: "CAST(paid > 0 AS BIGINT)"}, 3),
+        UserSource(earlier, {revenue: "CAST(spent AS DOUBLE)", count: "CAST(times AS BIGINT)"}, 2),
+        UserSource(unused, {others: "other"}, 1),
     ]
-    assert sorted(everyone(sources, ["revenue", "orders"]).collect()) == [(1, 16.5, 5), (2, 0.0, 0), (3, 1.0, 1)]
+    assert sorted(everyone(sources, [revenue, count]).collect()) == [(1, 16.5, 5), (2, 0.0, 0), (3, 1.0, 1)]
 
 
 @pytest.mark.parametrize("kind", ["long", "string"])
