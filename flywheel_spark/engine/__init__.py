@@ -43,7 +43,7 @@ def _described() -> bool:
 
 @contextmanager
 def without_notices() -> Iterator[None]:
-    """PySpark has one about pandas 3, on features that are not used here."""
+    """Hide PySpark's warning about pandas 3. It concerns features that are not used here."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="PySpark does not yet fully support pandas")
         yield

@@ -31,7 +31,7 @@ _DIALECT = r"""(?i)\b(?!(?:in|and|or|not)\b)\w+\s*\(|\b(?:rlike|regexp|div|inter
 """Functions, arithmetic, casts and patterns: what two engines may evaluate differently."""
 _SMALL_BYTES = 4 * 2**20
 _TURN = threading.RLock()
-"""While it works, the embedded session is the default one. Other threads must not take it for the caller's."""
+"""Held while Sail works. Its session is then the process's default, and another thread would mistake it for its own."""
 
 _FIRST_PERSON = 1000
 _SERVICES = range(60_001, 65_536)
@@ -40,12 +40,15 @@ _SERVICES = range(60_001, 65_536)
 
 @dataclass(frozen=True)
 class Host:
+    """The engine that a piece of work runs on."""
+
     session: Callable[[], SparkSession]
     """It is started when first asked for."""
     provisional: bool = False
+    """Whether it is Sail, chosen by `auto`, so that Spark takes over if it fails."""
 
     def gives_way(self, error: BaseException) -> bool:
-        """Whether the work is done again on Spark if it raises this: the engine failed, and not a check of ours."""
+        """Whether Spark takes over after this error. It does if the engine failed, and not if we refused the input."""
         if is_interruption(error) or isinstance(error, DiskFull) or is_disk_full(error):
             return False
         cause = (error.__cause__ or error.__context__) if isinstance(error, InputError) else error
@@ -61,7 +64,7 @@ def require_engine(engine: str, name: str = "engine") -> None:
 def run_on(engine: str, tables: Sequence[Source], work: Callable[[Host], Value], *, own_process: bool = False) -> Value:
     """Do the work on these tables. It may be begun twice, so it must leave nothing half done.
 
-    In a process of our own, no other work will share a Spark that is started here, so it is tuned for these tables.
+    `own_process` says that no other work will share a Spark that is started here, so it can be tuned for these tables.
     """
     with interruptible(), needing_room(), ExitStack() as stack:
 
@@ -126,6 +129,7 @@ def _suits_sail(tables: Sequence[Source]) -> bool:
 
 
 def _needs_spark(table: Source) -> str | None:
+    """Why Sail does not suit this table, if it does not."""
     if table.query:
         return "a table is a query"
     if table.table:
@@ -153,7 +157,10 @@ def _is_small(table: Source) -> bool:
 
 
 def others_logged_in() -> bool:
-    """By their terminals, and by their processes: a notebook server's users have no terminal."""
+    """Whether other people use this machine. Any of them could reach Sail's port, which asks for no password.
+
+    They are found by their terminals and by their processes, since a notebook server's users have no terminal.
+    """
     if os.name != "posix":
         return False
     people = _at_terminals() | {user for user in _with_processes() if _is_person(user)}

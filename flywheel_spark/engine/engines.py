@@ -9,69 +9,50 @@ from pyspark.sql import SparkSession
 
 @dataclass(frozen=True)
 class Engine:
-    name: str
+    """The defaults are Spark's."""
 
-    shuffles: bool
+    name: str = "spark"
+
+    shuffles: bool = True
     """Whether a join or a groupBy writes its rows out, so that it pays to filter them first."""
-    rows_per_partition: int
-    """Of a large groupBy. Small hash tables stay in the processor's cache, but each partition has its cost."""
-    most_partitions: int
-    caches: bool
+    rows_per_partition: int = 1_500_000
+    """For a large groupBy. Small hash tables stay in the processor's cache, but each partition has an overhead."""
+    most_partitions: int = 20_000
+    caches: bool = True
     """Whether `cache` keeps anything. Otherwise a local checkpoint does."""
-    keeps_tables: bool
+    keeps_tables: bool = True
     """Whether a large table of the driver's is sent once. Otherwise it goes with every query, up to 128 MB."""
-    nests_unions: bool
+    nests_unions: bool = True
     """Whether a union of unions keeps its columns without an alias."""
-    fence: str
+    fence: str = "spark_partition_id() >= 0"
     """A condition that is always true but not deterministic, which keeps the planner from copying an expression."""
-    fences_filters: bool
+    fences_filters: bool = True
     """Whether the fence also holds against a later filter. Otherwise that is planned with a copy for each mention."""
-    compiles: bool
+    compiles: bool = True
     """Whether a stage becomes one Java method, which must stay short enough to be optimised."""
-    forks_python: bool
+    forks_python: bool = True
     """Whether Python functions run in processes of their own. Otherwise they take turns on one interpreter."""
 
-    hadoop_paths: bool
+    hadoop_paths: bool = True
     """Whether paths are Hadoop's: globs, perhaps on a default file system. Otherwise they are percent-encoded URIs."""
-    opens_any_lake: bool
+    opens_any_lake: bool = True
     """Whether a Delta or Iceberg table may have any path, or be a metadata file. Otherwise it needs a plain folder."""
-    plans_each_file: bool
+    plans_each_file: bool = False
     """Whether all the files of a scan are opened at once, each time that a query is planned."""
-    merges_schemas: bool
+    merges_schemas: bool = False
     """Whether the Parquet files of a scan must agree on each column's exact Arrow type, even if it is not read."""
-    follows_sink_logs: bool
+    follows_sink_logs: bool = True
     """Whether a streaming sink's folder is listed through its log. The log's own files are then hidden."""
-    reads_orc: bool
-    reads_nanoseconds: bool
+    reads_orc: bool = True
+    reads_nanoseconds: bool = False
     """Whether a Parquet timestamp in nanoseconds is read as a timestamp. Otherwise it is read as a bigint."""
-    reads_partition_values: bool
+    reads_partition_values: bool = True
     """Whether one scan of named files can give the values in their folders' names."""
-    reads_irregular_csv: bool
+    reads_irregular_csv: bool = True
     """Whether CSV may have another encoding than UTF-8, titles, and lines of unequal width."""
 
 
-SPARK = Engine(
-    name="spark",
-    shuffles=True,
-    rows_per_partition=1_500_000,
-    most_partitions=20_000,
-    caches=True,
-    keeps_tables=True,
-    nests_unions=True,
-    fence="spark_partition_id() >= 0",
-    fences_filters=True,
-    compiles=True,
-    forks_python=True,
-    hadoop_paths=True,
-    opens_any_lake=True,
-    plans_each_file=False,
-    merges_schemas=False,
-    follows_sink_logs=True,
-    reads_orc=True,
-    reads_nanoseconds=False,
-    reads_partition_values=True,
-    reads_irregular_csv=True,
-)
+SPARK = Engine()
 SAIL = Engine(
     name="sail",
     shuffles=False,
@@ -111,7 +92,7 @@ def sees_local_files(spark: SparkSession) -> bool:
 
 
 def takes_arrow_tables() -> bool:
-    """Whether `createDataFrame` does, which depends on the client and not on the engine."""
+    """Whether `createDataFrame` takes an Arrow table. That depends on the client, and not on the engine."""
     return not pyspark.__version__.startswith("3.")
 
 

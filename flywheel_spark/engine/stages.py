@@ -22,7 +22,7 @@ Value = TypeVar("Value")
 @contextmanager
 def stage(spark: SparkSession, name: str) -> Iterator[None]:
     stop_if_interrupted()
-    with announced(name, partial(_done, spark)), ExitStack() as stack:
+    with announced(name, partial(_share_done, spark)), ExitStack() as stack:
         with tolerating_failure():  # Spark Connect and shared clusters have no sparkContext
             # The description belongs to this thread alone, and the caller's is put back.
             context: Any = spark.sparkContext
@@ -31,17 +31,21 @@ def stage(spark: SparkSession, name: str) -> Iterator[None]:
         yield
 
 
-def _done(spark: SparkSession) -> float | None:
+def _share_done(spark: SparkSession) -> float | None:
     with suppress(Exception):
         tracker = spark.sparkContext.statusTracker()
         running = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
-        return sum(one.numCompletedTasks for one in running) / sum(one.numTasks for one in running)
+        return sum(info.numCompletedTasks for info in running) / sum(info.numTasks for info in running)
     return None
 
 
 @contextmanager
 def in_background(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
-    """Start the call, and give a function that waits for its answer. Only an interrupt leaves it running."""
+    """Start the call in a thread, and give a function that waits for its answer.
+
+    On small tables most time goes into planning, which takes one core, so independent queries gain from running side
+    by side. Leaving the context waits for the thread, unless the run was interrupted.
+    """
     answer: Future[Value] = Future()
 
     def run() -> None:
@@ -62,7 +66,7 @@ def in_background(spark: SparkSession, call: Callable[[], Value]) -> Iterator[Ca
 
 
 def _inheriting(spark: SparkSession, run: Callable[[], None]) -> Callable[[], None]:
-    """So that the caller's job group, tags and scheduler pool hold for the thread's jobs too."""
+    """Wrap the function so that its thread's jobs get the caller's job group, tags and scheduler pool."""
     if not is_connect(spark):
         wrap: Callable[[Any], Any] = pyspark.inheritable_thread_target
         with tolerating_failure():

@@ -37,7 +37,7 @@ _TITLE_ROWS = 50
 
 _BREAKS, _BREAK = "\r\n", r"[\r\n]"
 _FILLER = '[ \\t\\r\\n"\\x00\ufeff\ufffd]'
-"""What Python's reading of a line and the engine's may differ in."""
+"""Characters that Python's reading of a line and the engine's may differ in. They are ignored in comparing the two."""
 
 DRIVER_BYTES = 64 * 2**20
 """How much text the driver decodes itself, where the engine cannot."""
@@ -48,6 +48,8 @@ _SINGLE_BYTE = re.compile(r"ascii|cp(125\d|437|85\d|866|874)|iso8859-\d+|koi8-.|
 
 
 class Dialect(NamedTuple):
+    """How a file is written."""
+
     encoding: str
     delimiter: str
     quote: str
@@ -60,6 +62,8 @@ class Dialect(NamedTuple):
 
 
 class Head(NamedTuple):
+    """What a file's first bytes show."""
+
     dialect: Dialect
     titles: list[list[str]]
     rows: list[list[str]]
@@ -82,22 +86,28 @@ def sniff(start: bytes, whole: bool, source: Source, expected: Collection[str], 
     encoding = encoding_of(start, source)
     text = start.decode(encoding, errors="replace").lstrip("\ufeff")
     text = text if whole else text.rstrip("\ufffd")
-    candidates = [
-        (len({*map(loose_key, row)} & {*expected}), -index, dialect.delimiter != " " and len(row), dialect)
-        for dialect in _dialects(text, encoding, source)
-        for index, row in enumerate(islice(parse(text, dialect), _TITLE_ROWS))
-    ]
-    if not candidates:
+    found = _find_header(text, _dialects(text, encoding, source), expected)
+    if found is None:
         return None
-    _, above, _, dialect = max(candidates, key=lambda candidate: candidate[:3])
+    dialect, at = found
     rows = list(parse(text, dialect))
-    titles, header, body = rows[:-above], rows[-above], rows[1 - above : None if whole else -1]
+    titles, header, body = rows[:at], rows[at], rows[at + 1 : None if whole else -1]
     unusual = titles or re.search(r'\ufffd|\r[^\n]| "|\n +\r?\n', text) or dialect.escape != dialect.quote
     plain = encoding == "utf-8" and not unusual and all(len(row) == len(header) for row in body)
     return Head(_shaped(dialect, header, body), titles, body[:keep], whole, plain)
 
 
-def is_values(line: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+def _find_header(text: str, dialects: Sequence[Dialect], expected: Collection[str]) -> tuple[Dialect, int] | None:
+    """The dialect and the row that show the most expected names. Ties go to the earliest, then to the widest."""
+    scores = {}
+    for dialect in dialects:
+        for at, row in enumerate(islice(parse(text, dialect), _TITLE_ROWS)):
+            known = set(map(loose_key, row)).intersection(expected)
+            scores[dialect, at] = len(known), -at, 0 if dialect.delimiter == " " else len(row)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _is_values(line: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
     """Whether a line is written like these rows: it has digits, and numbers in just the places where they do."""
 
     def numbers(fields: Sequence[str]) -> list[bool | None]:
@@ -141,7 +151,7 @@ def parse(text: str, dialect: Dialect) -> Iterator[list[str]]:
 
 
 def is_heading(header: Sequence[str], expected: Collection[str]) -> str:
-    """Whether a line has names of columns in two of the places where values should be."""
+    """SQL for whether a line is a header: it has names of columns in two places where values should be."""
     names = [name.strip(SPACES).lower() for name in header if name.strip(SPACES)]
     places = [index for index, name in enumerate(header) if loose_key(name) in expected][:2]
     trimmed = (f"lower(btrim(_{index}, {lit(SPACES + chr(34))}))" for index in places)
@@ -149,7 +159,7 @@ def is_heading(header: Sequence[str], expected: Collection[str]) -> str:
 
 
 def is_row(fields: list[str], heading: str, header: Sequence[str], titles: list[list[str]]) -> str:
-    """False for empty lines, titles and the header, which files that were joined repeat further down."""
+    """SQL that is false for empty lines, titles and headers. Concatenated files repeat those further down."""
     joined = f"concat_ws('', {', '.join(fields)})"
     skipped = [re.sub(_FILLER, "", "".join(row[: len(fields)])) for row in (header, *titles)]
     is_skipped = among(replaced(joined, _FILLER), skipped)
@@ -161,7 +171,8 @@ def is_row(fields: list[str], heading: str, header: Sequence[str], titles: list[
 def invalid_lines(request: ReadRequest, dialect: Dialect, fields: list[str], heading: str) -> list[InvalidIf]:
     line = f"btrim(concat_ws({lit(dialect.delimiter)}, {', '.join(fields)}), {lit(_BREAKS)})"
     uneven = [f"btrim({surplus}, {lit(SPACES)}) != ''" for surplus in fields[len(dialect.header) :]]
-    uneven += [f"_{len(fields)} IS NOT NULL"] if dialect.width else []
+    if dialect.width:
+        uneven.append(f"_{len(fields)} IS NOT NULL")
     merged = " OR ".join(uneven if option(request.source, "multiLine") else [*uneven, _swallowed(dialect, fields)])
     second_header = (
         f"A file of the {request.role} has a second header that differs from its first, as when unlike files are "
@@ -196,26 +207,25 @@ def _swallowed(dialect: Dialect, fields: list[str]) -> str:
 def read_delimited(request: ReadRequest, files: Sequence[File]) -> list[Part]:
     keep = max(SAMPLE_ROWS // len(files), 20)
     heads = peek(lambda file: sniff(*file.head(request.spark), request.source, request.expected, keep), files)
-    groups: dict[tuple[Dialect, tuple[str, ...]], dict[File, Head]] = defaultdict(dict)
+    layouts: dict[tuple[Dialect, tuple[str, ...]], dict[File, Head]] = defaultdict(dict)
     for file, head in zip(files, heads, strict=True):
         if head is None:
             continue
         header = head.dialect.header
         known = positions(header, request.expected, file.path)
-        if not known and is_values(header, head.rows or [header]):
+        if not known and _is_values(header, head.rows or [header]):
             raise InputError(
                 f"{file.path} has no header: its first line holds the values {quoted(header, 5)}. Export the "
                 f"{request.role} again with the columns' names as the first line of every file."
             )
         if head.rows or not head.whole or not known:
-            groups[head.dialect, request.folder_keys(file, header)][file] = head
-    return [_part(request, some, dialect, keys) for (dialect, keys), some in groups.items()]
+            layouts[head.dialect, request.folder_keys(file, header)][file] = head
+    return [_part(request, alike, dialect, keys) for (dialect, keys), alike in layouts.items()]
 
 
 def _part(request: ReadRequest, heads: dict[File, Head], dialect: Dialect, keys: Sequence[str]) -> Part:
     files, header = list(heads), dialect.header
     width = dialect.width or len(header) + 1
-    positions(header, request.expected, files[0].path)
     named = {name: index for index, name in enumerate(header) if name.strip() and request.wants(name)}
     if _engine_reads(request, heads, dialect):
         frame = _load(request, files, dialect, width, keys)
@@ -223,7 +233,7 @@ def _part(request: ReadRequest, heads: dict[File, Head], dialect: Dialect, keys:
         frame = by_folder(files, keys, lambda some: _decode_here(request, some, dialect, width))
     titles = [title for head in heads.values() for title in head.titles]
     for file, head in heads.items():
-        if lost := [dialect.delimiter.join(title) for title in head.titles if is_values(title, head.rows)]:
+        if lost := [dialect.delimiter.join(title) for title in head.titles if _is_values(title, head.rows)]:
             request.notes.append(
                 f"Lines above the header of {file.path} look like rows, but are skipped: {quoted(lost, 3)}."
             )
@@ -275,7 +285,7 @@ def _load(request: ReadRequest, files: list[File], dialect: Dialect, width: int,
         return frame
     # Spark 4 knows no code pages, but ISO-8859-1 keeps each byte as one character.
     pages = f"{lit(_UPPER_HALF.decode('latin-1'))}, {lit(_UPPER_HALF.decode(dialect.encoding, errors='replace'))}"
-    decoded = [f"translate({one.name}, {pages}) AS {one.name}" for one in fields]
+    decoded = [f"translate({field.name}, {pages}) AS {field.name}" for field in fields]
     return frame.selectExpr(*decoded, *folder_columns(keys))
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
@@ -66,40 +66,38 @@ class EmptyTable(InputError):
     """A table with no files or no rows."""
 
 
-@contextmanager
-def explained(place: str | None = None) -> Iterator[None]:
+def explained(place: str | None = None) -> AbstractContextManager[None]:
     """Turn an engine's failure on an input into an InputError about `place`, or about the file that it names."""
-    try:
-        yield
-    except Exception as error:
-        if is_interruption(error):
-            raise KeyboardInterrupt from None
-        if isinstance(error, InputError):
-            raise
+
+    def explanation(error: Exception) -> Exception | None:
         if is_disk_full(error):
-            raise DiskFull from error
+            return DiskFull()
         if is_exhausted(error):
-            raise OutOfMemory from error
+            return OutOfMemory()
         text = str(error)
         cause = next((cause for pattern, cause in _CAUSES.items() if re.search(pattern, text)), None)
         if cause is None or "OutOfMemoryError" in text:
-            raise
-        raise InputError(f"Cannot read {printable(place or _named_file(text))}: {cause}.") from error
+            return None
+        return InputError(f"Cannot read {printable(place or _named_file(text))}: {cause}.")
+
+    return _replacing_errors(explanation)
+
+
+def blamed(refusal: Callable[[str], InputError]) -> AbstractContextManager[None]:
+    """Turn an engine's failure on the user's own SQL into the refusal for its cause."""
+    return _replacing_errors(lambda error: None if (cause := query_fault(error)) is None else refusal(cause))
 
 
 @contextmanager
-def blamed(refusal: Callable[[str], InputError]) -> Iterator[None]:
-    """Turn an engine's failure on the user's own SQL into the refusal for its cause."""
+def _replacing_errors(clearer: Callable[[Exception], Exception | None]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         if is_interruption(error):
             raise KeyboardInterrupt from None
-        if isinstance(error, InputError):
+        if isinstance(error, InputError) or (replacement := clearer(error)) is None:
             raise
-        if (cause := query_fault(error)) is None:
-            raise
-        raise refusal(cause) from error
+        raise replacement from error
 
 
 def query_fault(error: Exception) -> str | None:
@@ -122,7 +120,10 @@ def _named_file(text: str) -> str:
 
 @contextmanager
 def unchanged(spark: SparkSession, listed: Listing, name: str) -> Iterator[None]:
-    """On leaving, each listed file must still be as it was. Files that are new were not read, and do no harm."""
+    """Fail on leaving if a listed file was removed or rewritten, since an engine may skip such a file in silence.
+
+    Files that are new were not read, and do no harm.
+    """
     try:
         yield
     except InputError:
@@ -134,7 +135,7 @@ def unchanged(spark: SparkSession, listed: Listing, name: str) -> Iterator[None]
 
 @contextmanager
 def no_rows_lost(rows: DataFrame, first: int, name: str) -> Iterator[None]:
-    """For a table whose files cannot be listed, and which may go on gaining rows."""
+    """Fail on leaving if fewer than `first` rows are left. This is for a table whose files cannot be listed."""
     yield
     last = rows.count()
     if last < first:
@@ -142,7 +143,6 @@ def no_rows_lost(rows: DataFrame, first: int, name: str) -> Iterator[None]:
 
 
 def rows_changed(name: str, first: int, last: int) -> InputError:
-    """For a table whose files cannot be listed, and which is counted twice."""
     return _changed(name, f"one pass counted {first:,} rows where a later one counted {last:,}")
 
 

@@ -4,14 +4,16 @@ Folders are always separated by forward slashes.
 """
 
 import glob
+import io
 import os
 import re
 import stat
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 
 import pyarrow as pa
@@ -41,12 +43,12 @@ Peeked = TypeVar("Peeked")
 
 
 def slashed(path: str) -> str:
-    """A path of this machine. Elsewhere than on Windows, a backslash is part of a name."""
+    """A local path with forward slashes. Only on Windows does a backslash separate folders."""
     return path.replace("\\", "/") if _WINDOWS else path
 
 
 def file_uri(path: str) -> str:
-    """As Hadoop reads it, which is without percent-encoding."""
+    """A local path as a URI for Hadoop, which takes no percent-encoding."""
     path = slashed(path)
     return f"file://{path}" if path.startswith("/") else f"file:///{path}"
 
@@ -66,7 +68,7 @@ def split_origin(uri: str) -> tuple[str, str]:
 
 
 def folders_above(uri: str) -> list[str]:
-    """The nearest first. The last is a bucket, a drive, or a folder of the root."""
+    """From the nearest folder up to a bucket, a drive, or a folder just below the root."""
     origin, path = split_origin(uri)
     names = path.split("/")
     folders = (origin + "/".join(names[:count]) for count in range(len(names) - 1, 0, -1))
@@ -137,7 +139,7 @@ class File:
         return escaped(location) if engine_of(spark).hadoop_paths else location
 
     def location(self, spark: SparkSession) -> str:
-        """Its name where the engine expects no glob, as in writing."""
+        """The name to give the engine where it expects no glob, as when it writes."""
         if engine_of(spark).hadoop_paths:
             return file_uri(self.path) if self.local else self.path
         origin, path = split_origin(self.path)
@@ -151,25 +153,26 @@ class File:
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"Cannot read {self.path}: {error}. Check that it is whole and may be read.") from None
 
-    def download(self, spark: SparkSession) -> bytes:
-        """All of a small file, as the engine reads it."""
-        return bytes(spark.read.format("binaryFile").load(self.uri(spark)).select("content").collect()[0][0])
+    def open(self, spark: SparkSession) -> BinaryIO:
+        """A small file's bytes as they are stored. A file that is not on this machine is downloaded whole."""
+        if self.local:
+            return Path(self.path).open("rb")
+        return io.BytesIO(spark.read.format("binaryFile").load(self.uri(spark)).select("content").collect()[0][0])
 
     def head(self, spark: SparkSession) -> tuple[bytes, bool]:
         """The first bytes, and whether they are the whole file."""
         if self.readable_here:
             start = self.read(HEAD_BYTES)
             return start, len(start) < HEAD_BYTES
-        lines = (
-            spark.read.options(**reader_options(spark, [self])).text(self.uri(spark), lineSep="\n").limit(_HEAD_LINES)
-        )
+        reader = spark.read.options(**reader_options(spark, [self]))
+        lines = reader.text(self.uri(spark), lineSep="\n").limit(_HEAD_LINES)
         rows = lines.selectExpr(f"substring(CAST(value AS BINARY), 1, {HEAD_BYTES})").collect()
         start = b"\n".join(bytes(row[0]) for row in rows)[:HEAD_BYTES]
         return start, len(rows) < _HEAD_LINES and len(start) < HEAD_BYTES
 
 
 def one_per_folder(files: Sequence[File]) -> list[File]:
-    """For what depends on a file's folder alone, such as its partition."""
+    """One file of each folder. That is enough for what depends on the folder alone, such as the partition."""
     return list({file.folder: file for file in files}.values())
 
 
@@ -178,7 +181,7 @@ class Listing(NamedTuple):
 
     files: Mapping[str, Sequence[File]]
     complete: bool = True
-    """False where the session finds some files itself, or there are none."""
+    """False where the session finds some files itself, or the table is not made of files."""
 
 
 UNLISTED = Listing({}, complete=False)
@@ -206,7 +209,7 @@ def reader_options(spark: SparkSession, files: Sequence[File]) -> dict[str, str]
 
 
 def load_files(spark: SparkSession, reader: DataFrameReader, files: Sequence[File]) -> DataFrame:
-    """These files and no others. An engine that opens all the files of a scan at once gets a few for each scan."""
+    """Read exactly these files. An engine that opens all the files of a scan at once gets a few for each scan."""
     uris = [file.uri(spark) for file in files]
     if not engine_of(spark).plans_each_file:
         return reader.load(uris)
@@ -217,7 +220,7 @@ def load_files(spark: SparkSession, reader: DataFrameReader, files: Sequence[Fil
 
 
 def write_parquet(frame: DataFrame, folder: Folder) -> None:
-    """Into this new folder and no other."""
+    """Write into a new folder, whatever signs its name has."""
     location = File(str(folder), 0, folder.local).location(frame.sparkSession)
     with needing_room(folder):
         frame.write.parquet(f"{location}/")
@@ -230,12 +233,12 @@ def start_of(spark: SparkSession, path: str) -> Start:
 
 
 def _local_start(path: str) -> Start:
-    """A name that exists as it is written is neither a glob nor percent-encoded, and only a URI can be the latter."""
+    """A name that exists as it is written is taken literally. Otherwise it is a glob, or in a URI percent-encoded."""
     name = str(local_name(path))
     spellings = [name, unquote(name)] if path.startswith("file:") else [name]
     starts = []
     for spelling in map(Path, spellings):
-        folder = next(one for one in (spelling, *spelling.parents) if os.path.exists(one))
+        folder = next(above for above in (spelling, *spelling.parents) if os.path.exists(above))
         pattern = "/".join(spelling.relative_to(folder).parts)
         starts.append(Start(slashed(os.path.abspath(folder)), pattern, local=True))
     return min(starts, key=lambda start: len(Path(start.pattern).parts))
@@ -245,7 +248,7 @@ def listing(spark: SparkSession, path: str) -> list[File]:
     """The files of a file, folder or glob, without the hidden ones. None is opened."""
     roots = _local_roots(spark, path)
     if roots:
-        found = {file.path: file for root in roots for file in _walk(root)}
+        found = {file.path: file for file in chain.from_iterable(map(_walk, roots))}
         return [found[name] for name in sorted(found)]
     listed = _listed if engine_of(spark).hadoop_paths else _listed_by_prefix
     exact = File(path, 0, local=False).uri(spark)
@@ -274,7 +277,7 @@ def _listed(spark: SparkSession, path: str) -> list[File]:
 
 
 def _listed_by_prefix(spark: SparkSession, path: str) -> list[File]:
-    """Such an engine names files without their bucket, and its globs do not see partition folders."""
+    """For Sail, which names files without their bucket, and whose globs do not see partition folders."""
     folder, pattern = split_glob(path)
     origin, start = split_origin(folder)
     files = []
@@ -301,12 +304,15 @@ def _local_roots(spark: SparkSession, path: str) -> list[str]:
 
 
 def _alternatives(pattern: str) -> list[str]:
-    """Hadoop's {a,b}, spelt out."""
+    """The globs that Hadoop's {a,b} stands for."""
     found = re.search(r"\{([^{}]*)\}", pattern)
     if found is None:
         return [pattern]
     before, after = pattern[: found.start()], pattern[found.end() :]
-    return [spelt for one in found[1].split(",") for spelt in _alternatives(before + one + after)]
+    patterns = []
+    for choice in found[1].split(","):
+        patterns += _alternatives(before + choice + after)
+    return patterns
 
 
 def _walk(root: str) -> Iterator[File]:

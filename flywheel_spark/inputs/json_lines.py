@@ -1,9 +1,10 @@
 """JSON Lines, and files that hold one JSON array. Values are read as text, so that no id passes through a float."""
 
 import json
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -44,56 +45,59 @@ class _Head(NamedTuple):
     """The `loose_key` of keys that one object spells in two ways, and so are two columns."""
     rows: int
     rows_with: Counter[str]
-    """By `loose_key`."""
+    """By `loose_key`, the number of rows that have each key."""
 
 
 def read_json(request: ReadRequest, files: Sequence[File]) -> list[Part]:
     """One part, since a key that a row or a whole file leaves out is a null and not a missing column."""
-    groups: dict[tuple[str, bool], list[File]] = defaultdict(list)
-    names: dict[str, None] = {}
-    heads = peek(lambda file: _head(request, file), files)
-    for file, head in zip(files, heads, strict=True):
-        if head is not None:
-            groups[head.encoding, head.array].append(file)
-            names |= dict.fromkeys(head.keys)
-    if not groups:
+    found = zip(files, peek(lambda file: _head(request, file), files), strict=True)
+    heads = {file: head for file, head in found if head is not None}
+    if not heads:
         return []
-    folders = one_per_folder(files)
-    keys = list(dict.fromkeys(key for file in folders for key in request.folder_keys(file, list(names))))
-    lines = stacked(_lines(request, some, encoding, array, keys) for (encoding, array), some in groups.items())
+    names = dict.fromkeys(chain.from_iterable(head.keys for head in heads.values()))
+    keys: list[str] = []
+    for file in one_per_folder(files):
+        keys += [key for key in request.folder_keys(file, list(names)) if key not in keys]
+    by_form = by_key(heads, lambda file: (heads[file].encoding, heads[file].array))
+    lines = stacked(_lines(request, alike, encoding, array, keys) for (encoding, array), alike in by_form.items())
     steps = Steps(lines.where(f"btrim(_0, {lit(SPACES)}) != ''"))
     record = steps.let(f"from_json(btrim(_0, {lit(SPACES)}), 'map<string,string>')")
     frame = steps.select({"_0": "_0", "_1": record} | {name: name for name in folder_columns(keys)})
-    if request.scan and not all(head.whole for head in heads if head):
+    if request.scan and not all(head.whole for head in heads.values()):
         names |= dict.fromkeys(map_keys(frame, "_1"))
-    twins = {key for head in heads if head for key in head.twins}
+    twins = set().union(*(head.twins for head in heads.values()))
     cells = _cells([name for name in names if request.wants(name)], twins) | folder_cells(keys)
     is_broken = f"_1 IS NULL OR {matches('_0', _SECOND_OBJECT)}"
     broken = InvalidIf(is_broken, MALFORMED, "substring(_0, 1, 200)", MALFORMED_REMEDY)
-    return [Part(frame, cells, [*names, *keys], files[0].path, [broken], absent=_absent(files, heads), is_untyped=True)]
+    return [Part(frame, cells, [*names, *keys], files[0].path, [broken], absent=_absent(heads), is_untyped=True)]
 
 
 def _head(request: ReadRequest, file: File) -> _Head | None:
     start, whole = file.head(request.spark)
     encoding = encoding_of(start, request.source)
     text = start.decode(encoding, errors="replace").strip(SPACES)
+    if whole and "".join(text.split()) in ("", "[]"):
+        return None
     layouts = Counter(tuple(record) for record in _records(text))
-    keys = dict.fromkeys(key for layout in layouts for key in layout)
-    twins = {key for layout in layouts for key, count in Counter(map(loose_key, layout)).items() if count > 1}
-    empty = whole and "".join(text.split()) in ("", "[]")
-    rows_with: Counter[str] = Counter()
-    for layout, count in layouts.items():
-        rows_with.update(dict.fromkeys(map(loose_key, layout), count))
-    return (
-        None if empty else _Head(encoding, text.startswith("["), list(keys), whole, twins, layouts.total(), rows_with)
-    )
+    keys, twins, rows_with = list[str](), set[str](), Counter[str]()
+    for layout, rows in layouts.items():
+        spellings = Counter(map(loose_key, layout))
+        keys += layout
+        twins |= {key for key, count in spellings.items() if count > 1}
+        rows_with.update(dict.fromkeys(spellings, rows))
+    return _Head(encoding, text.startswith("["), keys, whole, twins, layouts.total(), rows_with)
 
 
-def _absent(files: Sequence[File], heads: Sequence[_Head | None]) -> dict[str, str]:
-    """See `Part.absent`. A key that is left out when it is null is seldom in all of a file's first rows."""
-    telling = {file.path: head for file, head in zip(files, heads, strict=True) if head and head.rows >= _TELLING_ROWS}
-    usual = {key for head in telling.values() for key, rows in head.rows_with.items() if rows == head.rows}
-    return {key: path for path, head in telling.items() for key in usual - set(head.rows_with)}
+def _absent(heads: Mapping[File, _Head]) -> dict[str, str]:
+    """See `Part.absent`. Only keys that fill all of some file's first rows count, since JSON may leave out a null."""
+    telling = {file.path: head for file, head in heads.items() if head.rows >= _TELLING_ROWS}
+    usual = set()
+    for head in telling.values():
+        usual |= {key for key, rows in head.rows_with.items() if rows == head.rows}
+    absent: dict[str, str] = {}
+    for path, head in telling.items():
+        absent |= dict.fromkeys(usual - set(head.rows_with), path)
+    return absent
 
 
 def _cells(names: Sequence[str], twins: set[str]) -> dict[str, Cell]:
@@ -116,9 +120,10 @@ def _lines(request: ReadRequest, files: list[File], encoding: str, array: bool, 
     if encoding == "utf-8" and not array:
         return request.load(files, "text", [StructField("value", StringType())], {}, keys)
 
-    def converted(some: Sequence[File]) -> DataFrame:
-        texts = text_here(request, some, encoding)
-        lines = [line for text in texts for line in (_items(text, some[0]) if array else text.split("\n"))]
+    def converted(in_folder: Sequence[File]) -> DataFrame:
+        lines = []
+        for file, text in zip(in_folder, text_here(request, in_folder, encoding), strict=True):
+            lines += _items(text, file) if array else text.split("\n")
         return from_arrow(request.spark, [pa.array(lines, pa.string())])
 
     return by_folder(files, keys, converted)

@@ -5,9 +5,10 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
@@ -23,6 +24,7 @@ from flywheel_spark.inputs.files import (
     folders_above,
     listing,
     local_name,
+    one_per_folder,
     peek,
     split_origin,
     start_of,
@@ -52,28 +54,35 @@ _PLAIN = re.compile(r"[\w/.:=+-]*", re.ASCII)
 """A path that is the same as a URL."""
 
 
-def is_metadata(path: str) -> bool:
+def _is_metadata(path: str) -> bool:
     return path.endswith(_METADATA)
 
 
-def content(path: str, size: int = -1) -> bytes:
-    """Of a local metadata file, decompressed."""
+@contextmanager
+def _opened_metadata(spark: SparkSession, file: File) -> Iterator[BinaryIO | gzip.GzipFile]:
+    """Decompressed. Its first bytes tell whether it is compressed, since its name need not."""
     try:
-        with Path(path).open("rb") as file:
-            compressed = file.peek(len(_GZIP)).startswith(_GZIP)
-            return gzip.GzipFile(fileobj=file).read(size) if compressed else file.read(size)
+        with file.open(spark) as stored:
+            compressed = stored.read(len(_GZIP)) == _GZIP
+            stored.seek(0)
+            yield gzip.GzipFile(fileobj=stored) if compressed else stored
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {printable(path)}: {error}. Check that it is whole and may be read.") from None
+        path = printable(file.path)
+        raise InputError(f"Cannot read {path}: {error}. Check that it is whole and may be read.") from None
 
 
-def require_one_table(spark: SparkSession, role: str, path: str) -> None:
+def _require_one_table(spark: SparkSession, role: str, path: str) -> None:
+    """Only the catalog knows which of an Iceberg table's metadata files is current.
+
+    Without it, an engine takes the file with the highest number. So a folder is refused where that may be wrong.
+    """
     files = _metadata_files(spark, path)
     if not files:
         return
     highest = max(map(_version, files))
     last = [file for file in files if _version(file) == highest]
     newest = max(files, key=lambda file: (file.modified, _version(file)))
-    # Elsewhere each look is a query. A table that was made again has written the newest file.
+    # Each remote file costs a query, so few are compared. If the table was made again, the newest file shows it.
     if len(_table_ids(spark, files if newest.local else [newest, *last])) > 1:
         doubt = "holds more than one Iceberg table, as when one was dropped and made again"
     elif len(last) > 1:
@@ -89,16 +98,16 @@ def require_one_table(spark: SparkSession, role: str, path: str) -> None:
 
 
 def _metadata_files(spark: SparkSession, path: str) -> list[File]:
-    """None where they cannot be listed: the table's reader then says what is wrong."""
+    """Empty if they cannot be listed. The table's reader then says what is wrong."""
     start = start_of(spark, path)
     folder = start.folder if start.local and not start.pattern else path.rstrip("/")
     with tolerating_failure():
-        return [file for file in listing(spark, f"{folder}/metadata/*.metadata.json*") if is_metadata(file.path)]
+        return [file for file in listing(spark, f"{folder}/metadata/*.metadata.json*") if _is_metadata(file.path)]
     return []
 
 
 def _version(file: File) -> int:
-    """Of 00012-UUID.metadata.json or v12.metadata.json."""
+    """12 for 00012-UUID.metadata.json and for v12.metadata.json."""
     number = re.match(r"v?(\d+)[-.]", file.name)
     return int(number[1]) if number else -1
 
@@ -107,10 +116,9 @@ def _table_ids(spark: SparkSession, files: Sequence[File]) -> set[bytes]:
     """The first format of Iceberg allows a table without an id."""
 
     def search(file: File) -> re.Match[bytes] | None:
-        if file.local:
-            return _TABLE_ID.search(content(file.path, _START_BYTES)) or _TABLE_ID.search(content(file.path))
-        stored = file.download(spark)
-        return _TABLE_ID.search(gzip.decompress(stored) if stored.startswith(_GZIP) else stored)
+        with _opened_metadata(spark, file) as metadata:
+            start = metadata.read(_START_BYTES)
+            return _TABLE_ID.search(start) or _TABLE_ID.search(start + metadata.read())
 
     return {found[1] for found in peek(search, list(set(files))) if found}
 
@@ -133,7 +141,7 @@ class TableLogs:
 
         Nothing is listed, since such a table's folder is large, and some platforms forbid listing it.
         """
-        if is_metadata(self._start):
+        if _is_metadata(self._start):
             return "iceberg"
         folders = [self._start]
         for folder in folders_above(self._start):
@@ -153,8 +161,10 @@ class TableLogs:
 
         Files of a Delta, Iceberg or Hudi table are refused.
         """
-        above = {file: folders_above(file.path) for file in {one.folder: one for one in files}.values()}
-        folders = sorted({one for some in above.values() for one in some}, key=lambda one: (one.count("/"), one))
+        above = set()
+        for file in one_per_folder(files):
+            above.update(folders_above(file.path))
+        folders = sorted(above, key=lambda folder: (folder.count("/"), folder))
         if files and not self._local:  # a table's folder is seldom named like a partition, and never lies deep
             plain = [folder for folder in folders if "=" not in folder.rpartition("/")[2]]
             folders = [*plain[:_MOST_PROBES], *folders_above(files[0].path), *folders_above(files[-1].path)]
@@ -203,14 +213,14 @@ def committed(spark: SparkSession, root: str, files: Sequence[File]) -> tuple[li
         )
     if inside[0].local:
         folders = {file.folder for file in inside}
-        paths = {tail: f"{root}/{tail}" for tail in sorted(logged)}
-        if lost := [tail for tail, at in paths.items() if at.rpartition("/")[0] in folders and not os.path.exists(at)]:
+        expected = [tail for tail in sorted(logged) if f"{root}/{tail}".rpartition("/")[0] in folders]
+        if lost := [tail for tail in expected if not os.path.exists(f"{root}/{tail}")]:
             notes.append(f"Files that {root}/{SINK} lists are missing, and so are their rows: {quoted(lost, 3)}.")
     return kept, notes
 
 
 def _is_within(root: str, file: File) -> bool:
-    """A sink writes only into its own folder and into partitions, so other subfolders are not its business."""
+    """A sink writes only into its own folder and into partitions, so its log says nothing of other subfolders."""
     folders = file.path.removeprefix(f"{root}/").split("/")[:-1]
     return file.path.startswith(f"{root}/") and all("=" in folder for folder in folders)
 
@@ -234,7 +244,11 @@ def _logged(spark: SparkSession, root: str, local: bool) -> set[str]:
             if version.strip() != "v1":
                 raise ValueError(f"its version is {quoted([version])}")
             for entry in map(json.loads, filter(str.strip, lines)):
-                (tails.discard if entry.get("action") == "delete" else tails.add)(_tail(unquote(entry["path"])))
+                tail = _tail(unquote(entry["path"]))
+                if entry.get("action") == "delete":
+                    tails.discard(tail)
+                else:
+                    tails.add(tail)
     except (OSError, ValueError, KeyError, AttributeError) as error:
         raise InputError(
             f"Cannot read the streaming sink's log {root}/{SINK}/{name}: {error}. Restore it, or copy the files that "
@@ -255,19 +269,17 @@ def _batches(spark: SparkSession, folder: str, local: bool) -> dict[str, bytes]:
     numbers = range(first, max(batches, default=-1) + 1)
     if (gap := next((number for number in numbers if number not in batches), None)) is not None:
         raise ValueError(f"batch {gap} is missing")
-
-    def read(path: str) -> bytes:
-        if local:
-            return Path(path).read_bytes()
-        return File(path, 0, local).download(spark)
-
-    return {batches[number]: read(f"{folder}/{batches[number]}") for number in numbers}
+    contents = {}
+    for number in numbers:
+        with File(f"{folder}/{batches[number]}", 0, local).open(spark) as batch:
+            contents[batches[number]] = batch.read()
+    return contents
 
 
 def load_table(request: ReadRequest, form: str, path: str) -> DataFrame:
     spark = request.spark
-    if form == "iceberg" and not is_metadata(path):
-        require_one_table(spark, request.role, path)
+    if form == "iceberg" and not _is_metadata(path):
+        _require_one_table(spark, request.role, path)
     reader = spark.read.format(form).options(**request.source.options)
     frame = reader.load(_location(request, form, path))
     if form == "iceberg" and not request.engine.opens_any_lake:
@@ -280,30 +292,32 @@ def _location(request: ReadRequest, form: str, path: str) -> str:
     spark = request.spark
     start = start_of(spark, path)
     if not start.local or start.pattern:
-        if is_metadata(path) and not request.engine.opens_any_lake:
+        if _is_metadata(path) and not request.engine.opens_any_lake:
             raise _absent_metadata(path)
         return path
     if form not in _LAKES:
         return path if _PLAIN.fullmatch(path) else File(start.folder, 0, local=True).uri(spark)
     if request.engine.opens_any_lake:
         return file_uri(start.folder) if path.startswith("file:") else start.folder
-    if is_metadata(path):
+    if _is_metadata(path):
         return _as_only_version(spark, start.folder)
     return start.folder if _PLAIN.fullmatch(start.folder) else _linked(spark, start.folder)
 
 
 def _linked(spark: SparkSession, folder: str) -> str:
-    """A plain name for the folder."""
+    """A link to the folder, under a name that Sail can read."""
     link = _plain_folder(spark) / "table"
     link.symlink_to(folder, target_is_directory=True)
     return str(link)
 
 
 def _as_only_version(spark: SparkSession, metadata: str) -> str:
-    """A table's folder that has this metadata file alone. The file names all others by their whole paths."""
+    """A temporary table folder with only this metadata file. It names all other files by their full paths."""
     table = _plain_folder(spark)
     (table / "metadata").mkdir()
-    (table / "metadata" / "v1.metadata.json").write_bytes(content(metadata))
+    with _opened_metadata(spark, File(metadata, 0, local=True)) as opened:
+        content = opened.read()
+    (table / "metadata" / "v1.metadata.json").write_bytes(content)
     return str(table)
 
 
@@ -327,7 +341,7 @@ def _absent_metadata(path: str) -> InputError:
 
 
 def _require_readable(frame: DataFrame, path: str) -> None:
-    """A link does not help Iceberg, whose manifests hold whole paths."""
+    """Sail may fail on an odd path. A link would not help, since Iceberg's manifests hold full paths."""
     if _PLAIN.fullmatch(path):
         return
     with tolerating_failure():

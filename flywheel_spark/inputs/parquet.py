@@ -1,4 +1,4 @@
-"""Parquet and ORC. Files are grouped by their own schemas, so that no file is read by another's."""
+"""Parquet and ORC. Each file is read by its own schema, together with the files that have the same one."""
 
 import io
 import struct
@@ -52,7 +52,7 @@ class _Column(NamedTuple):
 
 Schema = tuple[_Column, ...]
 Scans = dict[Schema, list[File]]
-"""The files of one part, in groups that the engine can read together."""
+"""The files of one part. Those under one key can be read in one scan."""
 
 
 def read_columnar(request: ReadRequest, files: Sequence[File], form: str) -> list[Part]:
@@ -63,16 +63,16 @@ def read_columnar(request: ReadRequest, files: Sequence[File], form: str) -> lis
         if schema is not None:
             alike[schema, file.folder].append(file)
 
-    groups: dict[tuple[Schema, tuple[str, ...]], Scans] = defaultdict(lambda: defaultdict(list))
+    scans: dict[tuple[Schema, tuple[str, ...]], Scans] = defaultdict(lambda: defaultdict(list))
     headers: dict[tuple[Schema, tuple[str, ...]], list[str]] = {}
-    for (schema, _), some in alike.items():
+    for (schema, _), same_files in alike.items():
         header = [column.name for column in schema]
         wanted = [column._replace(written="") for column in schema if request.wants(column.name)]
         wanted.sort(key=lambda column: column.name)
-        layout = tuple(wanted), request.folder_keys(some[0], header)
-        groups[layout][schema if request.engine.merges_schemas else ()] += some
+        layout = tuple(wanted), request.folder_keys(same_files[0], header)
+        scans[layout][schema if request.engine.merges_schemas else ()] += same_files
         headers.setdefault(layout, header)
-    return [_part(request, groups[layout], form, *layout, header) for layout, header in headers.items()]
+    return [_part(request, scans[layout], form, *layout, header) for layout, header in headers.items()]
 
 
 def _part(
@@ -102,8 +102,10 @@ def _cell(sql: str, column: _Column) -> Cell:
         return Cell(f"timestamp_micros({floor_div(sql, 1000)})", "timestamp", column.name)
     if column.kind == "wall_nanos":
         return Cell(floor_div(sql, 1000), "wall", column.name)
-    fields = tuple(_cell("NULL" if one.stored is None else field_of(sql, one.name), one) for one in column.fields)
-    return Cell(sql, column.kind, column.name, fields)
+    fields = []
+    for member in column.fields:
+        fields.append(_cell("NULL" if member.stored is None else field_of(sql, member.name), member))
+    return Cell(sql, column.kind, column.name, tuple(fields))
 
 
 def _schemas(request: ReadRequest, files: Sequence[File], form: str) -> list[Schema | None]:
@@ -114,15 +116,13 @@ def _schemas(request: ReadRequest, files: Sequence[File], form: str) -> list[Sch
     # A merged schema would not show which files lack a column, so each footer is read.
     schemas = peek(lambda file: _remote(request, file, form), files)
     usual = Counter(schemas).most_common(1)[0][0]
-    odd = [
-        file
-        for file, one in zip(files, schemas, strict=True)
-        if one not in (usual, None) and file.size < _EMPTY_FILE_BYTES
-    ]
-    empty = {
-        file for file, none in zip(odd, peek(lambda file: _is_empty(request, file, form), odd), strict=True) if none
-    }
-    return [None if file in empty else schema for file, schema in zip(files, schemas, strict=True)]
+
+    def unless_empty(file: File, schema: Schema | None) -> Schema | None:
+        """An empty file may have any columns. Only a small file with unusual ones is worth the query."""
+        suspect = schema not in (usual, None) and file.size < _EMPTY_FILE_BYTES
+        return None if suspect and _is_empty(request, file, form) else schema
+
+    return peek(lambda pair: unless_empty(*pair), list(zip(files, schemas, strict=True)))
 
 
 def _is_empty(request: ReadRequest, file: File, form: str) -> bool:
@@ -133,10 +133,11 @@ def _remote(request: ReadRequest, file: File, form: str) -> Schema | None:
     reader = request.spark.read.options(recursiveFileLookup="true", **reader_options(request.spark, [file]))
     try:
         fields = reader.format(form).load(file.uri(request.spark)).schema.fields
-        return tuple(_column(one.name, one.dataType) for one in fields)
+        return tuple(_column(column.name, column.dataType) for column in fields)
     except Exception as error:
         if "Illegal Parquet type" not in str(error):
             raise
+    # Spark refuses a type in it, such as nanoseconds. So the footer is fetched, and read here.
     content = reader.format("binaryFile").load(file.uri(request.spark))
     tail = content.selectExpr("substring(content, -8)").collect()[0][0]
     footer = content.selectExpr(f"substring(content, -{struct.unpack('<I', tail[:4])[0] + 8})").collect()[0][0]
@@ -157,7 +158,7 @@ def _footer(source: str | io.BytesIO, place: str, nanos: bool) -> Schema | None:
 
 @lru_cache(maxsize=256)
 def _columns(fields: tuple[tuple[str, pa.DataType], ...], nanos: bool, legacy: frozenset[str]) -> Schema:
-    """A table's thousands of files have few schemas."""
+    """Cached, since a table's thousands of files have few schemas."""
     return tuple(_from_arrow(name, kind, nanos, legacy)._replace(written=str(kind)) for name, kind in fields)
 
 
@@ -187,9 +188,8 @@ def _damaged(place: str, form: str, error: Exception) -> InputError:
 
 def _column(name: str, stored: T.DataType) -> _Column:
     inner = stored.fields if isinstance(stored, T.StructType) else []
-    return _Column(
-        name, kind_of(stored.simpleString()), stored, tuple(_column(one.name, one.dataType) for one in inner)
-    )
+    fields = tuple(_column(member.name, member.dataType) for member in inner)
+    return _Column(name, kind_of(stored.simpleString()), stored, fields)
 
 
 def _from_arrow(name: str, arrow: pa.DataType, nanos: bool = False, legacy: Collection[str] = ()) -> _Column:
@@ -206,9 +206,8 @@ def _from_arrow(name: str, arrow: pa.DataType, nanos: bool = False, legacy: Coll
     if str(arrow) in _TYPES:
         return _column(name, _TYPES[str(arrow)])
     if pa.types.is_nested(arrow):
-        return _nested(
-            name, arrow, nanos, [path.removeprefix(f"{name}.") for path in legacy if path.startswith(f"{name}.")]
-        )
+        inner = [path.removeprefix(f"{name}.") for path in legacy if path.startswith(f"{name}.")]
+        return _nested(name, arrow, nanos, inner)
     if "string" in str(arrow) or "binary" in str(arrow):
         return _column(name, T.StringType() if "string" in str(arrow) else T.BinaryType())
     return _Column(name, "null" if pa.types.is_null(arrow) else f"unsupported {arrow}", None)
@@ -217,8 +216,8 @@ def _from_arrow(name: str, arrow: pa.DataType, nanos: bool = False, legacy: Coll
 def _nested(name: str, arrow: pa.DataType, nanos: bool, legacy: Collection[str]) -> _Column:
     """A struct with those of its fields that can be read, or a map or a list of what can be read."""
     if pa.types.is_struct(arrow):
-        fields = tuple(_from_arrow(one.name, one.type, nanos, legacy) for one in arrow)
-        if stored := [T.StructField(one.name, one.stored) for one in fields if one.stored is not None]:
+        fields = tuple(_from_arrow(member.name, member.type, nanos, legacy) for member in arrow)
+        if stored := [T.StructField(member.name, member.stored) for member in fields if member.stored is not None]:
             return _Column(name, "struct", T.StructType(stored), fields)
     is_map = pa.types.is_map(arrow) and str(arrow.key_type).endswith("string")
     if is_map and (item := _from_arrow("", arrow.item_type, nanos).stored):

@@ -25,8 +25,8 @@ from flywheel_spark.inputs.partitions import Pruning, folder_day
 from flywheel_spark.inputs.request import ReadRequest, partition_options
 from flywheel_spark.inputs.source_table import Part, SourceTable, best_match, part_of, positions
 
-LISTED_FORMATS = (None, "parquet", "orc", "avro", "csv", "json")
-"""Those whose files are listed here. The session's own reader finds the files of any other."""
+_LISTED_FORMATS = (None, "parquet", "orc", "avro", "csv", "json")
+"""The formats whose files are listed here. The session's own reader finds the files of any other."""
 
 _FORMATS = {
     **dict.fromkeys(("parquet", "parq", "pq"), "parquet"),
@@ -52,7 +52,7 @@ _NOT_DATA = (
 
 
 def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None = None) -> SourceTable:
-    """A table with no parts only when `pruning` leaves nothing to read."""
+    """The table that the request names, or else the DataFrame `given`. It has no parts if `pruning` leaves none."""
     source = request.source
     place = "the DataFrame" if given is not None else source.path or source.table or source.format
     if place is None:
@@ -64,7 +64,7 @@ def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None 
         elif source.table:
             parts = [_catalogued(request, source.table)]
         elif source.path:
-            parts, listed, all_pruned = _path(request, source.path, pruning)
+            parts, listed, all_pruned = _read_path(request, source.path, pruning)
         else:
             parts = [whole_part(request, request.spark.read.format(place).options(**source.options).load(), place)]
     if not parts and not all_pruned:
@@ -78,7 +78,7 @@ def open_table(request: ReadRequest, given: Any = None, pruning: Pruning | None 
 
 
 def pruned(table: SourceTable, pruning: Pruning | None, zone: str) -> SourceTable:
-    """Without the rows of unwanted days, where those were not already left out with their folders."""
+    """The table without the rows of unwanted days. Where days are folders, they were already left out."""
     if pruning is None:
         return table
     parts = []
@@ -91,7 +91,7 @@ def pruned(table: SourceTable, pruning: Pruning | None, zone: str) -> SourceTabl
     return replace(table, parts=parts)
 
 
-def named_format(source: Source) -> str | None:
+def _named_format(source: Source) -> str | None:
     return _FORMATS.get(source.format.lower(), source.format.lower()) if source.format else None
 
 
@@ -124,29 +124,29 @@ def whole_part(request: ReadRequest, frame: DataFrame, place: str) -> Part:
     return part_of(frame, {key for key in keys if keys.count(key) == 1}, place)
 
 
-def _path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[list[Part], Listing, bool]:
+def _read_path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[list[Part], Listing, bool]:
     """The parts, their files where those are listed here, and whether the path has partitions that were left out."""
-    form, logs = named_format(request.source), TableLogs(request.spark, request.role, path)
-    if form in (*LISTED_FORMATS, "delta"):
+    form, logs = _named_format(request.source), TableLogs(request.spark, request.role, path)
+    if form in (*_LISTED_FORMATS, "delta"):
         form = logs.lake_format() or form
-    if form not in LISTED_FORMATS:
+    if form not in _LISTED_FORMATS:
         return [whole_part(request, load_table(request, str(form), path), path)], UNLISTED, False
     files = listing(request.spark, path)
-    chosen = _pruned(request, files, pruning)
-    pruned = len(chosen) < len(files)
+    chosen = _wanted_files(request, files, pruning)
+    some_pruned = len(chosen) < len(files)
     for root in logs.sinks(files):
         chosen, notes = committed(request.spark, root, chosen)
         request.notes.extend(notes)
-        if not chosen and not pruned:
+        if not chosen and not some_pruned:
             raise EmptyTable(
                 f"{path} lies in a streaming sink whose log, {root}/{SINK}, lists none of its files. "
                 "Wait for a batch to be committed, or move files that the sink did not write out of its folder."
             )
-    chosen = data_files(request, [file for file in chosen if file.size])
-    return _files(request, chosen, form, path), Listing({path: chosen}), pruned
+    chosen = _data_files(request, [file for file in chosen if file.size])
+    return _read_files(request, chosen, form, path), Listing({path: chosen}), some_pruned
 
 
-def _pruned(request: ReadRequest, files: list[File], pruning: Pruning | None) -> list[File]:
+def _wanted_files(request: ReadRequest, files: list[File], pruning: Pruning | None) -> list[File]:
     if pruning is None:
         return files
     folders = {file.folder: file.partition for file in one_per_folder(files)}
@@ -159,28 +159,30 @@ def _pruned(request: ReadRequest, files: list[File], pruning: Pruning | None) ->
     return [file for file in files if file.folder in wanted]
 
 
-def _files(request: ReadRequest, files: Sequence[File], form: str | None, path: str) -> list[Part]:
+def _read_files(request: ReadRequest, files: Sequence[File], form: str | None, path: str) -> list[Part]:
     by_format = defaultdict(list)
     for file in files:
         named = _FORMATS.get(file.extension[1:]) if len(files) > 1 else None
         by_format[named or form or _format(request, file)].append(file)
-    if form in by_format and (others := [one.name for key in set(by_format) - {form} for one in by_format.pop(key)]):
-        request.notes.append(
-            f"Files of the {request.role} that are not {form} were left out: {quoted(sorted(others), 3)}."
-        )
+    if form and form in by_format and len(by_format) > 1:
+        others = sorted(file.name for file in set(files) - set(by_format[form]))
+        request.notes.append(f"Files of the {request.role} that are not {form} were left out: {quoted(others, 3)}.")
+        return _read(request, by_format[form], form, path)
     if len(by_format) > 1:
         raise InputError(
-            f"{path} holds files of several formats, such as {quoted(some[0].name for some in by_format.values())}. "
+            f"{path} holds files of several formats, such as {quoted(alike[0].name for alike in by_format.values())}. "
             "Keep one table in the folder, give a glob, or set format " + Under(request.role) + "."
         )
-    return [part for found, some in by_format.items() for part in _read(request, some, form or found, path)]
+    return _read(request, list(files), form or next(iter(by_format)), path) if files else []
 
 
 def _read(request: ReadRequest, files: list[File], form: str, path: str) -> list[Part]:
     if form in ("parquet", "orc"):
         return read_columnar(request, files, form)
-    if form in ("csv", "json"):
-        return read_delimited(request, files) if form == "csv" else read_json(request, files)
+    if form == "csv":
+        return read_delimited(request, files)
+    if form == "json":
+        return read_json(request, files)
     reader = request.spark.read.format(form).options(**partition_options(files) | request.source.options)
     return [whole_part(request, reader.load([file.uri(request.spark) for file in files]), path)]
 
@@ -201,13 +203,13 @@ def _format(request: ReadRequest, file: File) -> str:
     return "json" if text.startswith("{") else named or ("json" if text.startswith("[{") else "csv")
 
 
-def is_companion(file: File) -> bool:
-    """As far as its name tells."""
+def _is_companion(file: File) -> bool:
+    """Whether its name shows that it holds no rows, as that of a note, a leftover or a warehouse's manifest does."""
     name = file.name.lower()
     return file.extension in _NOT_DATA or name.startswith("readme") or name.endswith("manifest")
 
 
-def data_files(request: ReadRequest, files: Sequence[File]) -> list[File]:
+def _data_files(request: ReadRequest, files: Sequence[File]) -> list[File]:
     """The files without their companions. A lone file is taken to be the table."""
     if len(files) == 1 and not files[0].name.lower().endswith("manifest"):
         return list(files)
@@ -215,19 +217,19 @@ def data_files(request: ReadRequest, files: Sequence[File]) -> list[File]:
     heads = {file: file.head(request.spark)[0].decode(errors="replace") for file in texts}
     others = {file.name for file in files if file not in heads}
     manifests = {file for file, head in heads.items() if others & set(re.split(r'[/"\r\n]', head))}
-    skipped = {file for file in files if file in manifests or is_companion(file)}
+    skipped = {file for file in files if file in manifests or _is_companion(file)}
     kept = [file for file in files if file not in skipped]
     if skipped:
         names = sorted({file.name for file in skipped})
         request.remarks.append(f"Files of the {request.role} that hold no rows were skipped: {quoted(names, 3)}.")
     for folder in sorted({file.folder for file in heads if file in skipped}):
         own = {file: head for file, head in heads.items() if file in skipped and file.folder == folder}
-        _compare(request, own, [file for file in kept if file.path.startswith(f"{folder}/")])
+        _note_unlisted(request, own, [file for file in kept if file.path.startswith(f"{folder}/")])
     return kept
 
 
-def _compare(request: ReadRequest, manifests: dict[File, str], files: Sequence[File]) -> None:
-    """An unload that has fewer parts than the one before it leaves that one's last parts behind."""
+def _note_unlisted(request: ReadRequest, manifests: dict[File, str], files: Sequence[File]) -> None:
+    """Warn of files that the manifests do not list. An export with fewer files than the last leaves some behind."""
     with suppress(ValueError, KeyError, TypeError, AttributeError):
         entries = [entry for text in manifests.values() for entry in json.loads(text)["entries"]]
         listed = {entry["url"].rpartition("/")[2] for entry in entries}
@@ -245,13 +247,13 @@ def partition_files(spark: SparkSession, config: Config) -> dict[int | None, dic
     folders of plain files: in a catalog table, in Delta and the like, and when `date_column` is no folder's key.
     """
     source = config.events
-    if not source.path or not source.date_column or named_format(source) not in LISTED_FORMATS:
+    if not source.path or not source.date_column or _named_format(source) not in _LISTED_FORMATS:
         return None
     with explained(source.path):
         logs = TableLogs(spark, "events", source.path)
         if logs.lake_format():
             return None
-        files = [file for file in listing(spark, source.path) if file.size and not is_companion(file)]
+        files = [file for file in listing(spark, source.path) if file.size and not _is_companion(file)]
         for root in logs.sinks(files):
             files = committed(spark, root, files)[0]
     keys = {file: best_match(source.date_column, file.partition) for file in files}

@@ -14,9 +14,9 @@ _SPLIT_METHOD = "size(array_sort(array(spark_partition_id()))) > 0"
 which would be too long for Java to optimise."""
 
 _FEW_STEPS = 6
-"""As for a typed table's labels. So few are faster inside the stage's one method."""
+"""Up to this many steps, as a typed table's labels need, run faster inside the stage's one method."""
 _SHORT_STEPS = 4000
-"""Their length in characters, which a time zone with many irregular changes exceeds."""
+"""The most characters that those steps may have. A time zone with many irregular changes exceeds it."""
 
 
 def lit(text: str) -> str:
@@ -93,7 +93,10 @@ class Steps:
         return frame
 
     def _fence(self) -> str:
-        """Without it an engine copies a step into later filters once per mention, and planning can take minutes."""
+        """An always true condition around each step.
+
+        Without it an engine copies a step into later filters once per mention, and planning can take minutes.
+        """
         engine = engine_of(self._frame.sparkSession)
         long = engine.compiles and (len(self._names) > _FEW_STEPS or sum(map(len, self._names)) > _SHORT_STEPS)
         return f"{engine.fence} OR {_SPLIT_METHOD}" if long else engine.fence

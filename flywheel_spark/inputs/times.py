@@ -54,6 +54,8 @@ _EPOCH_SECONDS = (631_152_000, 4_102_444_800)
 """1990 to 2100. Within these years a number's size tells its unit, and sets it apart from yyyymmddhhmmss."""
 _NUMBER = r"^-?\d+([.,]\d+)?(E\d+)?$"
 _DATE_AND_HOUR = r"20[0-3]\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])"
+_COMPACT_NUMBER = r"(19|20)(\d{6}|\d{10}|\d{12})(\.0+)?|[12]\.\d+E(7|11|13)"
+"""A time like 20261114060016 in a column of numbers, also as Java writes it when it is a float."""
 _MONTHS = "   janfebmaraprmayjunjulaugsepoctnovdec"
 
 
@@ -160,16 +162,17 @@ class TimeColumn:
     column: str
     zone: str
     needed: bool
-    """When false, times that cannot be read are null and nothing more."""
+    """Whether a time that cannot be read makes its row invalid. Otherwise it is only null."""
     scan: bool
 
     def read(self, reader: CellReader, *, optional: bool = False) -> tuple[str, str]:
         """Microseconds since 1970, and the day number. An empty cell is invalid unless `optional`."""
         cell = self.table.cell(reader.part, self.column)
         time, given = self._instant(reader, cell)
-        if cell.kind == "timestamp" or _is_spelt(cell):
-            wall = _converted(reader.steps, wall_of, time, self.zone)
-            day = _spelt_day(wall) if _is_spelt(cell) else day_of(wall)
+        if _is_spelt(cell):
+            day = _spelt_day(_converted(reader.steps, wall_of, time, self.zone))
+        elif cell.kind == "timestamp":
+            day = day_of(_converted(reader.steps, wall_of, time, self.zone))
         else:
             day = typed_day(cell, self.zone) or NO_DAY
         if self.needed:
@@ -203,7 +206,12 @@ class TimeColumn:
         steps, named = reader.steps, self.table.source.time_format
         unit = named.lower() if named and named.lower() in (*EPOCH_UNITS, SPREADSHEET) else None
         sample = [] if named else reader.part.sample(cell)
-        spellings = [] if unit else [spelling_of(named)] if named else self._spellings(cell, sample)
+        if unit:
+            spellings = []
+        elif named:
+            spellings = [spelling_of(named)]
+        else:
+            spellings = self._spellings(cell, sample)
         if cell.kind == "integer" and not spellings and unit != SPREADSHEET:
             return steps.let(_epoch(cell.sql, "0L", unit)), cell.sql
         text = reader.text(cell)
@@ -214,16 +222,14 @@ class TimeColumn:
         return steps.let(f"coalesce({', '.join([*parsed, NO_NUMBER])})"), text
 
     def _spellings(self, cell: Cell, sample: list[str]) -> list[Spelling]:
-        """Those that the sample shows. A time in any other spelling is unreadable, and so is never misread."""
+        """The spellings that the sample shows. A time in any other spelling is unreadable, and so is never misread."""
         if self.needed and sample and all(re.fullmatch(_DATE_AND_HOUR, value) for value in sample):
             doubt = f"holds {quoted(sample, 1)}, which is a date and hour or seconds since 1970"
             raise self._ambiguous(cell, doubt, "yyyyMMddHH", "epoch_seconds")
         if cell.kind != "string":
-            compact = any(
-                re.fullmatch(r"(19|20)(\d{6}|\d{10}|\d{12})(\.0+)?|[12]\.\d+E(7|11|13)", one) for one in sample
-            )
+            compact = any(re.fullmatch(_COMPACT_NUMBER, value) for value in sample)
             return [COMPACT] if compact else []
-        found = [one for one in UNAMBIGUOUS if one is ISO or not sample or _shows(one, sample)]
+        found = [spelling for spelling in UNAMBIGUOUS if spelling is ISO or not sample or _shows(spelling, sample)]
         return [*found, self._order] if _shows(DAY_FIRST, sample) and self._order else found
 
     @cached_property
@@ -248,7 +254,7 @@ class TimeColumn:
         return InputError(Message(f"The {self.table.role} column {quoted([cell.name])} {doubt}. Set ", choice, "."))
 
     def _written(self, steps: Steps, text: str, spellings: Sequence[Spelling]) -> str:
-        rewritten = [(matches(text, one.regex), replaced(text, one.regex, one.replacement)) for one in spellings]
+        rewritten = [(matches(text, form.regex), replaced(text, form.regex, form.replacement)) for form in spellings]
         fields = steps.let(f"split(lower({case(*rewritten)}), ';')")
         year, month, day, hour, minute, second, half, offset = (f"{fields}[{index}]" for index in range(8))
         year = case((f"length({year}) = 2", f"concat('20', {year})"), otherwise=year)
@@ -270,11 +276,12 @@ class TimeColumn:
 
 
 def _is_spelt(cell: Cell) -> bool:
+    """Whether the column holds times as text or as numbers, which must be parsed."""
     return cell.kind in ("string", "integer", "double") or cell.kind.startswith("decimal")
 
 
 def _spelt_day(wall: str) -> str:
-    """`day_of` for the years 0 to 9999, with one mention of a time that was costly to read."""
+    """Like `day_of`, for the years 0 to 9999. It mentions the time only once, since that is costly to parse."""
     return f"CAST(({wall} + {10**6 * DAY}L) DIV {DAY}L - {10**6} AS INT)"
 
 
@@ -287,7 +294,7 @@ def _digits(cell: Cell) -> str:
 
 
 def _all_pairs(cells: Sequence[tuple[Part, Cell]]) -> set[tuple[int, int]]:
-    """The first two numbers of all dates like 03/04/2026: the one scan that reading may take."""
+    """The distinct first two numbers of all dates like 03/04/2026. This takes a pass over the table."""
     pattern, frames = DAY_FIRST.regex, []
     for part, cell in cells:
         text = f"btrim({cell.sql}, {lit(SPACES)})"
@@ -297,7 +304,7 @@ def _all_pairs(cells: Sequence[tuple[Part, Cell]]) -> set[tuple[int, int]]:
 
 
 def _epoch(whole: str, millionths: str, unit: str | None) -> str:
-    """Microseconds from a count of this unit, or else of the unit that puts it in our time."""
+    """Microseconds from a count of this unit. Without one, the unit is that which gives a year from 1990 to 2099."""
     branches = []
     for name, nanos in EPOCH_UNITS.items():
         low, high = (seconds * 10**9 // nanos for seconds in (_EPOCH_SECONDS if unit is None else (0, 9 * 10**9)))
@@ -336,7 +343,7 @@ def typed_wall(cell: Cell) -> str:
 
 
 def _converted(steps: Steps, convert: Callable[[str, str], str], micros: str, zone: str) -> str:
-    """A time on the other side of a zone's offset. Where that is a long formula, both sides are computed once."""
+    """Apply `wall_of` or `instant_of`. In a zone whose offset changes, that is a long formula, and is computed once."""
     if is_fixed(zone):
         return convert(micros, zone)
     return steps.call(lambda time: convert(time, zone), micros)

@@ -26,7 +26,7 @@ _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.timezone.utc)
 
 
 class _Change(NamedTuple):
-    """In seconds."""
+    """From the instant `at`, the zone has this offset. Both are in seconds."""
 
     at: int
     offset: int
@@ -81,16 +81,16 @@ def _changes(name: str) -> tuple[int, tuple[_Change, ...]]:
 
 
 def _offset(time: str, first: int, changes: Sequence[_Change]) -> str:
-    """Pieces are tested from the latest back, in groups, so that even an irregular zone costs a row few tests."""
+    """Pieces are tested from the latest back, in batches, so that even an irregular zone costs a row few tests."""
     pieces = [(f"{time} >= {at * _SECOND}L", offset) for at, offset in _pieces(time, changes)][::-1]
     size = max(math.isqrt(len(pieces)), 4)
-    groups = [pieces[start : start + size] for start in range(0, len(pieces), size)]
-    branches = [(group[-1][0], case(*group[:-1], otherwise=group[-1][1])) for group in groups]
+    batches = [pieces[start : start + size] for start in range(0, len(pieces), size)]
+    branches = [(batch[-1][0], case(*batch[:-1], otherwise=batch[-1][1])) for batch in batches]
     return case(*branches, otherwise=f"{first * _SECOND}L")
 
 
 def _pieces(time: str, changes: Sequence[_Change]) -> Iterator[tuple[int, str]]:
-    """From when each formula for the offset holds."""
+    """Pairs of an instant and of SQL for the offset from then on."""
     start = 0
     while start < len(changes):
         end = start + 2
@@ -107,7 +107,7 @@ def _pieces(time: str, changes: Sequence[_Change]) -> Iterator[tuple[int, str]]:
 
 
 def _is_yearly(run: Sequence[_Change]) -> bool:
-    """Whether the changes, which did so without the last one, go back and forth by two yearly rules."""
+    """Whether the changes alternate by two yearly rules. All but the last are already known to."""
     return run[-1].at - run[-2].at >= _SHORTEST_SEASON and _phase(run[(len(run) - 1) % 2 :: 2]) is not None
 
 
