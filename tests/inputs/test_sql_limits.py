@@ -29,7 +29,6 @@ QUERIES = {
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("shape", CONDITIONS)
 def test_a_condition_runs_up_to_its_limit(events, write, shape):
     limit, where = CONDITIONS[shape]
@@ -39,7 +38,6 @@ def test_a_condition_runs_up_to_its_limit(events, write, shape):
         Condition.of("events", Source(where=where(limit + 1)), "UTC")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("shape", QUERIES)
 def test_a_query_runs_up_to_its_limit(spark, shape):
     limit, query = QUERIES[shape]
@@ -48,7 +46,6 @@ def test_a_query_runs_up_to_its_limit(spark, shape):
         statement_of(query(limit + 1), "events")
 
 
-@pytest.mark.long
 def test_subqueries_with_many_clauses_reach_the_limit_sooner(spark):
     def query(size):
         clauses = ") WHERE id >= 0 GROUP BY id HAVING id >= 0 ORDER BY id LIMIT 5"

@@ -8,8 +8,10 @@ import pytest
 from flywheel_spark.cli import main
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs import EmptyTable
+from tests.inputs.many_conditions import rows_kept
 
 BIG = 2**60
+ZONE = "Asia/Shanghai"
 # In Shanghai the first row lies a second before 1 November, and the second on its midnight.
 TIMES = ["2026-10-31T15:59:59Z", "2026-10-31T16:00:00Z", "2026-11-02T01:30:00Z", "2026-11-10T12:00:00Z"]
 LOG = pd.DataFrame(
@@ -53,10 +55,26 @@ KEPT = {
 @pytest.fixture
 def kept(events):
     def senders(table, where, **keys):
-        log = events(table, where=where, timezone="Asia/Shanghai", **keys)
+        log = events(table, where=where, timezone=ZONE, **keys)
         return sorted(int(row[0]) for row in log.frame.select("sender_id").collect()), log.notes
 
     return senders
+
+
+@pytest.fixture
+def assert_keeps(spark, kept):
+    """Checks that each condition keeps its senders and leaves no note, in two passes however many there are."""
+
+    def check(table, cases, *, senders):
+        assert rows_kept(spark, table, cases, ZONE, numbered_by="sender_id") == cases
+
+        # Through the whole reader too, where a condition that is null for a row would leave a note.
+        agreements = []
+        for where, wanted in cases.items():
+            agreements.append(f"({where}\n) = (sender_id IN ({', '.join(map(str, wanted))}))")
+        assert kept(table, " AND ".join(agreements)) == (senders, ())
+
+    return check
 
 
 @pytest.fixture
@@ -72,11 +90,9 @@ def saved(tmp_path):
     return table
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["parquet", pytest.param("csv", marks=pytest.mark.long), "pandas"])
-def test_a_condition_means_the_same_in_every_form(kept, saved, form):
-    table = saved(form)
-    assert {where: kept(table, where) for where in KEPT} == {where: (rows, ()) for where, rows in KEPT.items()}
+@pytest.mark.parametrize("form", ["parquet", "csv", "pandas"])
+def test_a_condition_means_the_same_in_every_form(assert_keeps, saved, form):
+    assert_keeps(saved(form), KEPT, senders=[1, 2, 3, 4])
 
 
 def test_json_values_are_read_as_those_of_csv(kept, saved):
@@ -91,14 +107,14 @@ def test_session_modes_change_no_condition(kept, saved, modes):
     assert kept(saved("csv"), where) == ([2], ())
 
 
-def test_untidy_text_is_read_as_the_columns_are(kept, write):
+def test_untidy_text_is_read_as_the_columns_are(assert_keeps, write):
     path = write(
         "log.csv",
         "sender_id;receiver_id;depth;event_time;watch;bot\r\n"
         "1;7.0;1;31.10.2026;9,5;no\r\n2;007;1;01.11.2026;10,5;YES\r\n3;u7;1;02.11.2026;1.000,5; N \r\n",
     )
     cases = {"receiver_id <> 7": [2, 3], "event_time >= '2026-11-01'": [2, 3], "watch < 11": [1, 2], "bot": [2]}
-    assert {where: kept(path, where) for where in cases} == {where: (rows, ()) for where, rows in cases.items()}
+    assert_keeps(path, cases, senders=[1, 2, 3])
 
 
 def test_texts_are_subtracted_as_times_and_a_placeholder_is_no_number(kept, write):

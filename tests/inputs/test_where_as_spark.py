@@ -10,21 +10,23 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from flywheel_spark.config import Source
 from flywheel_spark.engine.engines import SAIL, engine_of
-from flywheel_spark.inputs.cells import CellReader
-from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import column_keys
-from flywheel_spark.inputs.sources import open_table
-from flywheel_spark.inputs.where.condition import Condition
+from tests.inputs.many_conditions import rows_kept
 
 ZONE = "America/New_York"
 """Its clocks show 01:30 twice on 1 November 2026."""
-BATCH = 30
-"""Conditions in one query. Sail plans many more only slowly."""
 LINES = Path(__file__).with_name("conditions.txt").read_text(encoding="utf-8").splitlines()
 MARKS = {line[9:]: line[:8] for line in LINES if not line.startswith("#")}
 NOT_ON_SAIL = [line[9:] for line in LINES[LINES.index("# Sail cannot run these") + 1 :]]
+TRANSLATED = {
+    "n ISNULL": MARKS["n <=> NULL"],
+    "NOT n NOTNULL": MARKS["n <=> NULL"],
+    "n IN (0, 5, -3,)": MARKS["n IN (0, 5, -3)"],
+    "n IN [0, 5, -3]": MARKS["n IN (0, 5, -3)"],
+    "CAST(n AS VARCHAR) = '5'": MARKS["n = 5"],
+    "CAST(a AS DOUBLE PRECISION) > 9": MARKS["a::int > 9"],
+}
+"""Spellings of other databases. Spark refuses them, but sqlglot translates them, so configurations may hold them."""
 
 
 def instants(*texts):
@@ -72,19 +74,8 @@ TABLE = {
 }
 
 
-def marks_in(frame, conditions):
-    """By condition, from a frame that has the row's number and then a column for each."""
-    _, *columns = zip(*sorted(frame.collect()), strict=True)
-    marks = ["".join("x" if kept else "." for kept in column) for column in columns]
-    return dict(zip(conditions, marks, strict=True))
-
-
-def marks_by_reader(table, conditions):
-    reader = CellReader(table, table.parts[0])
-    outcomes = {"row": table.cell(reader.part, "row").sql}
-    for at, where in enumerate(conditions):
-        outcomes[f"kept{at}"] = Condition.of("events", Source(where=where), ZONE).holds(reader)
-    return marks_in(reader.steps.select(outcomes), conditions)
+def marks_of(numbers):
+    return "".join("x" if number in numbers else "." for number in TABLE["row"])
 
 
 @pytest.mark.jvm
@@ -92,16 +83,17 @@ def test_the_marks_are_those_of_plain_spark(spark, write):
     plain = spark.newSession()
     plain.conf.set("spark.sql.session.timeZone", ZONE)
     plain.conf.set("spark.sql.ansi.enabled", "true")
-    assert marks_in(plain.read.parquet(write("typed.parquet", TABLE)).selectExpr("row", *MARKS), MARKS) == MARKS
+    rows = plain.read.parquet(write("typed.parquet", TABLE)).selectExpr("row", *MARKS).collect()
+    found = {}
+    for at, where in enumerate(MARKS, start=1):
+        found[where] = marks_of([row[0] for row in rows if row[at]])
+    assert found == MARKS
 
 
 @pytest.mark.spark35
 def test_a_condition_keeps_the_marked_rows(spark, write):
     on_sail = engine_of(spark) is SAIL
     wanted = {where: marks for where, marks in MARKS.items() if not (on_sail and where in NOT_ON_SAIL)}
-    columns = column_keys(TABLE)
-    table = open_table(ReadRequest(spark, "events", Source(path=write("typed.parquet", TABLE)), columns, columns, True))
-    found = {}
-    for start in range(0, len(wanted), BATCH):
-        found |= marks_by_reader(table, list(wanted)[start : start + BATCH])
-    assert found == wanted
+    wanted |= TRANSLATED
+    kept = rows_kept(spark, write("typed.parquet", TABLE), wanted, ZONE, numbered_by="row")
+    assert {where: marks_of(numbers) for where, numbers in kept.items()} == wanted
