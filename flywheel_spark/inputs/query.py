@@ -12,6 +12,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from flywheel_spark.advice import NAMED_TABLES, Message, Section, Text, Under
 from flywheel_spark.config import Config, label_key, loose_key
 from flywheel_spark.engine.engines import binds_frames
 from flywheel_spark.engine.frames import stacked
@@ -45,9 +46,9 @@ class Statement:
     text: str
     """Without a closing semicolon."""
     names: tuple[str, ...]
-    """Its words, among which are the columns that it uses."""
+    """Every name and keyword in it, and so every column that it uses."""
     zoned: str | None
-    """A function or cast of it whose value depends on the session's time zone."""
+    """A function or cast in it whose value depends on the session's time zone."""
 
 
 def open_source(request: ReadRequest, config: Config, given: Any = None, pruning: Pruning | None = None) -> SourceTable:
@@ -117,8 +118,8 @@ def _unquoted_name(word: Word) -> str:
     return word.source[1:-1].replace("``", "`") if word.kind == "quoted" else word.source
 
 
-def _refusal(role: str, cause: str) -> InputError:
-    return InputError(f"The query under [{role}] {cause}.")
+def _refusal(role: str, cause: Text) -> InputError:
+    return InputError(Message("The query ", Under(role), " ", cause, "."))
 
 
 def _run(request: ReadRequest, statement: Statement, frames: dict[str, DataFrame]) -> DataFrame:
@@ -127,7 +128,8 @@ def _run(request: ReadRequest, statement: Statement, frames: dict[str, DataFrame
     if not frames:
         return request.spark.sql(select)
     if not binds_frames(request.spark):
-        raise _refusal(request.role, "names [tables], which over Spark Connect takes PySpark 4. Use catalog tables")
+        cause = "names " + Section("tables") + ", which over Spark Connect takes PySpark 4. Use catalog tables"
+        raise _refusal(request.role, cause)
     bound = ", ".join(f"`{name}` AS (SELECT * FROM {{frame_{at}}})" for at, name in enumerate(frames))
     arguments: dict[str, Any] = {f"frame_{at}": frame for at, frame in enumerate(frames.values())}
     return request.spark.sql(f"WITH {bound} {select.replace('{', '{{').replace('}', '}}')}", **arguments)
@@ -143,10 +145,9 @@ def _try_every_row(table: SourceTable) -> None:
 def _warn_of_session_zone(request: ReadRequest, statement: Statement, zone: str) -> None:
     own = _session_zone(request.spark) if statement.zoned else None
     if own and own != zone and not (_UTC.fullmatch(own) and _UTC.fullmatch(zone)):
-        request.notes.append(
-            f"The query under [{request.role}] uses {statement.zoned}, which may read times in the session's zone, "
-            f"{own}, while timezone is {zone}. Pass such columns on as they are, or make the two zones agree."
-        )
+        found = f" uses {statement.zoned}, which may read times in the session's zone, {own}, while timezone is {zone}."
+        remedy = " Pass such columns on as they are, or make the two zones agree."
+        request.notes.append(Message("The query ", Under(request.role), found, remedy))
 
 
 def _session_zone(spark: SparkSession) -> str | None:
@@ -156,10 +157,12 @@ def _session_zone(spark: SparkSession) -> str | None:
 
 
 def _run_failure(role: str, config: Config, cause: str) -> InputError:
-    if re.search(r"TABLE_OR_VIEW_NOT_FOUND|[Tt]able .{0,80}not found", cause):
-        named = f"Under [tables] there are {quoted(config.tables, 20)}" if config.tables else "None is named"
-        cause += f". Name files under [tables.NAME]. {named}"
-    return _refusal(role, f"cannot be run: {cause}")
+    failure = f"cannot be run: {cause}"
+    if not re.search(r"TABLE_OR_VIEW_NOT_FOUND|[Tt]able .{0,80}not found", cause):
+        return _refusal(role, failure)
+    listed = Under("tables", capital=True) + f" there are {quoted(config.tables, 20)}"
+    named = listed if config.tables else "None is named"
+    return _refusal(role, Message(failure, ". Name files under ", NAMED_TABLES, ". ", named))
 
 
 def _named_frame(table: SourceTable, condition: Condition, words: Sequence[str]) -> DataFrame:
@@ -217,7 +220,7 @@ def _is_broken(part: Part) -> str:
 
 
 def _count_broken_lines(table: SourceTable) -> None:
-    """A query cannot see them, so they are counted here."""
+    """Lines that cannot be split into columns never reach the query, so they are counted here."""
     if not (table.scan and any(part.invalid_if for part in table.parts)):
         return
     outcomes = []
@@ -230,8 +233,8 @@ def _count_broken_lines(table: SourceTable) -> None:
 
     total = sum(row["count"] for row in counts)
     broken = sum(row["count"] for row in counts if row["broken"])
-    found = f"{broken:,} of the {total:,} lines of [{table.role}] cannot be split into its columns"
+    found = Message(f"{broken:,} of the {total:,} lines of ", Section(table.role), " cannot be split into its columns")
     if broken > table.source.max_invalid_fraction * total:
-        raise InputError(f"{found}, which is over its max_invalid_fraction. {MALFORMED_REMEDY}")
+        raise InputError(found + ", which is over its max_invalid_fraction. " + MALFORMED_REMEDY)
     if broken:
-        table.notes.append(f"{found}, and are left out.")
+        table.notes.append(found + ", and are left out.")

@@ -2,7 +2,6 @@
 
 import struct
 
-import pandas as pd
 import pytest
 
 import flywheel_spark
@@ -12,7 +11,17 @@ from flywheel_spark.cli import main
 from flywheel_spark.config import Config, Source
 from flywheel_spark.engine.choice import _needs_spark
 from flywheel_spark.inputs import read_events
-from tests.support import assert_same, check, estimate, numbers, random_log, read_json, write_partitions
+from tests.support import (
+    assert_same,
+    check,
+    estimate,
+    expected,
+    numbers,
+    random_log,
+    read_json,
+    vectors,
+    write_partitions,
+)
 
 EVENTS, ASSIGNMENTS = random_log()
 WINDOW = {"start": "2026-10-25", "end": "2026-10-28", "trend": False}
@@ -32,8 +41,12 @@ def analyzed(folder, *args, **keys):
     return flywheel_spark.analyze(None, ASSIGNMENTS, config=configured(folder, *args, **keys), **WINDOW).to_dict()
 
 
-def plain(events=EVENTS, **keys):
-    return flywheel_spark.analyze(events, ASSIGNMENTS, **WINDOW, **keys).to_dict()
+def plain(**keys):
+    return flywheel_spark.analyze(EVENTS, ASSIGNMENTS, **WINDOW, **keys).to_dict()
+
+
+def by_numpy(events, assignments, end):
+    return expected(vectors(events[events.event_time.dt.strftime("%Y-%m-%d") <= end], assignments))
 
 
 @pytest.mark.spark35
@@ -66,7 +79,7 @@ def test_a_named_table_has_the_keys_of_a_source_and_its_broken_lines_are_counted
     table = 'path = "views.csv"\nnull_values = "-"\nwhere = "content_id > 5"\ncolumns = { sharer = "sent_by" }'
     query = "SELECT sharer AS sender_id, receiver_id, event_time, IF(parent_event_id IS NULL, 1, 2) AS depth FROM views"
     found = analyzed(tmp_path, query, table)
-    assert estimate(found) == pytest.approx(estimate(plain(EVENTS[EVENTS.content_id > 5])))
+    assert estimate(found) == by_numpy(EVENTS[EVENTS.content_id > 5], ASSIGNMENTS, WINDOW["end"])
     assert "lines of [tables.views] cannot be split" in check(found, "input_files")["message"]
     with pytest.raises(InputError, match="over its max_invalid_fraction"):
         analyzed(tmp_path, query, f"{table}\nmax_invalid_fraction = 0")
@@ -151,16 +164,13 @@ def test_daily_reads_only_new_days_through_a_join_and_counts_again_when_a_named_
         assert main(["daily", "--config", str(config), "--as-of", day]) == 0
         return estimate(read_json(tmp_path / "reports" / "e" / day / "results.json"))
 
-    def wanted(kept, day):
-        return pytest.approx(estimate(flywheel_spark.analyze(kept, assignments, **WINDOW | {"end": day}).to_dict()))
-
     daily("2026-10-30")
     old = tmp_path / "views" / "dt=2026-10-25" / "part.parquet"
     content = old.read_bytes()
     footer = 8 + struct.unpack("<I", content[-8:-4])[0]
     old.write_bytes(b"PAR1" + bytes(len(content) - footer - 4) + content[-footer:])
-    assert daily("2026-10-31") == wanted(events, "2026-10-31")
+    assert daily("2026-10-31") == by_numpy(events, assignments, "2026-10-31")
 
     old.write_bytes(content)
     config.write_text(config.read_text() + 'where = "sender_id > 20"\n')
-    assert daily("2026-11-01") == wanted(pd.DataFrame(events[events.sender_id > 20]), "2026-11-01")
+    assert daily("2026-11-01") == by_numpy(events[events.sender_id > 20], assignments, "2026-11-01")

@@ -5,6 +5,7 @@ import datetime as dt
 import pandas as pd
 import pytest
 
+import flywheel_spark
 from flywheel_spark.cli import main
 from flywheel_spark.errors import InputError
 from flywheel_spark.inputs import EmptyTable
@@ -229,6 +230,12 @@ def test_a_condition_that_keeps_nothing_is_refused(events, saved):
         events(saved("csv"), where="watch < 0")
     with pytest.raises(EmptyTable, match="in which 'user_agent' is empty or unreadable"):
         events(saved("csv"), where="watch > 0 AND user_agent > '2026-11-01'")
+
+
+def test_a_python_call_is_told_where_its_condition_is(spark):
+    users = pd.DataFrame({"user_id": [1, 2], "arm": ["control", "treatment"]})
+    with pytest.raises(InputError, match=r"Correct where in events_options\.$"):
+        flywheel_spark.analyze(LOG, users, events_options={"where": "watch >"})
 
 
 def test_validate_refuses_a_bad_condition(spark, saved, write, capsys):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pyspark.sql import DataFrame
 
+from flywheel_spark.advice import Message, Section, Text, Under
 from flywheel_spark.config import Source
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError, printable, quoted
@@ -70,7 +71,7 @@ class Condition:
         """
         if not self.text:
             return
-        remedy = f"Correct where under [{self.role}]; text goes in single quotes, and a name with spaces in backticks."
+        remedy = _correct_where(self.role) + "; text goes in single quotes, and a name with spaces in backticks."
         for column in self.columns:
             table.require(column, remedy, everywhere=False)
         with blamed(self._inapplicable), explained(table.source.place or f"the {self.role}"):
@@ -84,20 +85,19 @@ class Condition:
         undecided = [row for row in counts if row["outcome"] is None]
         blanks = sorted({row["blank"] for row in undecided if row["blank"]})
         why = f", in which {quoted(blanks)} is empty or unreadable" if blanks else ""
-        named = f"where = {quoted([self.text])}"
+        named: Text = f"The condition where = {quoted([self.text])}"
         if self.role != table.role:
-            named += f", for [{self.role}] alone,"
+            named += Message(", for ", Section(self.role), " alone,")
         of_all = f"of the {'' if table.scan else 'first '}{total:,} rows of the {table.role}"
         if total and not kept and table.scan and whole:
             cause = f" It is neither true nor false for rows{why}." if blanks else ""
-            raise EmptyTable(f"The condition {named} keeps none {of_all}.{cause} Correct it under [{self.role}].")
+            raise EmptyTable(Message(named, f" keeps none {of_all}.{cause} Correct it ", Under(self.role), "."))
         if undecided:
-            table.notes.append(
-                f"The condition {named} is neither true nor false for {sum(row['count'] for row in undecided):,} "
-                f"{of_all}{why}, and these rows are left out. Write (...) IS NOT FALSE to keep them, or (...) IS TRUE "
-                "to confirm that they should go."
-            )
-        table.remarks.append(f"The condition {named} leaves out {total - kept:,} {of_all}.")
+            count = sum(row["count"] for row in undecided)
+            found = f" is neither true nor false for {count:,} {of_all}{why}, and these rows are left out."
+            choice = " Write (...) IS NOT FALSE to keep them, or (...) IS TRUE to confirm that they should go."
+            table.notes.append(named + found + choice)
+        table.remarks.append(named + f" leaves out {total - kept:,} {of_all}.")
 
     def _outcomes(self, table: SourceTable, part: Part) -> DataFrame:
         """For each row: the outcome, the first of the condition's columns that is blank, and any fatal message."""
@@ -127,4 +127,8 @@ class Condition:
 
 
 def _refusal(role: str, condition: str, cause: str) -> InputError:
-    return InputError(f"The condition {quoted([condition])} {cause}. Correct where under [{role}].")
+    return InputError(Message(f"The condition {quoted([condition])} {cause}. ", _correct_where(role), "."))
+
+
+def _correct_where(role: str) -> Message:
+    return Message("Correct where ", Under(role))
