@@ -1,11 +1,24 @@
-"""From the replicates to each estimator's score, and to the one to trust."""
+"""The replicates of a backtest, each estimator's score, and which estimator to trust."""
 
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.documents.pretests import QUANTILES, Score
-from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
+from flywheel_spark.pipeline.log import Depths
+from flywheel_spark.pipeline.task import Task
+from flywheel_spark.stats.counting import Mask, in_arms
+from flywheel_spark.stats.delta import Estimate
+from flywheel_spark.stats.estimators import BY_NAME
+from flywheel_spark.stats.evidence import overall_evidence
+from flywheel_spark.stats.metrics import VIEWS, Design
+from flywheel_spark.stats.moments import Group
+from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error, stream
+
+SCORED = ("dm", "dm_fo", "flywheel", "anchored", "anchored_capped")
 
 _MOST_UNDEFINED = 0.1
 _MOST_BIAS = 0.15
@@ -14,6 +27,49 @@ _AS_GOOD = 1.25
 _PREFERRED = (("anchored", "anchored_capped", "flywheel"), ("dm_fo", "dm"))
 """The baselines miss part of any effect, however large the log, so they count only if all the others have a fault.
 Among estimators that are about as good, the one with the fewest assumptions comes first."""
+
+_GENERATIONS = "It was scored with generations: set derive_depth = true under [events], or log a depth column."
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The experiment that each replicate runs."""
+
+    thinning: Thinning
+    traffic: float
+    cap: float
+    alpha: float
+    seed: int
+
+
+def draw(forest: Forest, trial: Trial, replicate: int) -> tuple[dict[Group, Mask], Mask]:
+    """Each arm's users, and the views that remain."""
+    rng = stream(trial.seed, "backtest", replicate)
+    place = rng.random(forest.views.users) / trial.traffic
+    treated = forest.eligible & (place < 0.5)
+    arms: dict[Group, Mask] = {"control": forest.eligible & ~treated & (place < 1), "treatment": treated}
+    return arms, forest.thinned(trial.thinning, treated, rng)
+
+
+def estimates(forest: Forest, trial: Trial, arms: dict[Group, Mask], kept: Mask) -> dict[str, Estimate]:
+    """By estimator. Nothing when an arm is empty, or no view remains."""
+    if not (kept.any() and all(members.any() for members in arms.values())):
+        return {}
+    anchor = forest.views.anchor(kept, trial.traffic, depths=True)
+    design = Design("control", ("treatment",), anchor, alpha=trial.alpha, cap=trial.cap)
+    evidence = overall_evidence(in_arms(forest.views.columns(kept, anchor), arms), design)
+    return {name: BY_NAME[name].estimate(design.comparison(VIEWS, "treatment"), evidence) for name in SCORED}
+
+
+def run_block(forest: Forest, trial: Trial, replicates: range) -> str:
+    """JSON: for each replicate, each defined estimator's effect and interval."""
+    found = (estimates(forest, trial, *draw(forest, trial, replicate)) for replicate in replicates)
+    return json.dumps(
+        [
+            {name: [one.effect, one.ci_low, one.ci_high] for name, one in some.items() if one.status == "ok"}
+            for some in found
+        ]
+    )
 
 
 def score(name: str, outcomes: Sequence[Mapping[str, list[float]]], truth: float, alpha: float) -> Score:
@@ -50,3 +106,27 @@ def _objection(figures: Mapping[str, tuple[float, float]], undefined: float, tru
     if coverage + 2 * coverage_se < 1 - alpha - _COVERAGE_SHORTFALL:
         return f"Its interval holds the truth in only {coverage:.0%} of the replicates."
     return None
+
+
+def how_to_adopt(trusted: str | None, task: Task, cap: float, depths: Depths) -> str:
+    """Only what is not yet set. Empty for a baseline, which cannot be the headline."""
+    if trusted == "flywheel":
+        return _sentence([] if task.headline == "flywheel" else ['set headline = "flywheel"'])
+    if trusted not in ("anchored", "anchored_capped"):
+        return ""
+    changes = []
+    if task.headline == "flywheel":
+        changes.append('set headline = "anchored"')
+    if trusted == "anchored" and task.experiment.cap:
+        changes.append("remove cap")
+    if trusted == "anchored_capped" and not task.experiment.cap:
+        changes.append(f"set cap = {cap:g} under [[experiments]]")
+    if depths == "absent":
+        return f"{_sentence(changes)} {_GENERATIONS}"
+    return _sentence(changes)
+
+
+def _sentence(changes: list[str]) -> str:
+    if not changes:
+        return "With these settings it is the headline."
+    return f"To make it an analysis's headline, {' and '.join(changes)}."

@@ -21,8 +21,8 @@ def demo(args: Namespace) -> int:
         from flywheel_spark.config_file import load
         from flywheel_spark.pipeline.task import Task
         from flywheel_spark.report.terminal import demo_text
-        from flywheel_spark.simulate.demo import DEMO
         from flywheel_spark.simulate.log import write_log
+        from flywheel_spark.simulate.scenario import DEMO
 
         truth = write_log(DEMO, args.seed, args.out)
     config = load(os.path.join(args.out, "flywheel.toml"))
@@ -67,9 +67,9 @@ def _scenario(args: Namespace) -> "Scenario":
 def study(args: Namespace) -> int:
     from flywheel_spark.config import revised
     from flywheel_spark.engine.choice import run_on
-    from flywheel_spark.simulate.studies.named import find_studies
+    from flywheel_spark.simulate.studies.definition import find_studies
+    from flywheel_spark.simulate.studies.figures import table
     from flywheel_spark.simulate.studies.run import run_studies
-    from flywheel_spark.simulate.studies.text import table
 
     studies = [revised(study, replicates=args.replicates or study.replicates) for study in find_studies(args.name)]
     cells = run_on(

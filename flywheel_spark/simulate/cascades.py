@@ -6,8 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT, UNLISTED
-from flywheel_spark.simulate.world import World
+from flywheel_spark.simulate.world import CONTROL, HOLDOUT, TREATMENT, UNLISTED, World
 from flywheel_spark.stats.moments import Array
 
 Index = NDArray[np.intp]

@@ -1,4 +1,4 @@
-"""One run of a scenario's experiment: who is listed in which arm, the share views, and the true effect."""
+"""One run of a scenario's experiment: the arms, the share views, their watch time, and users' own sessions."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,9 +15,10 @@ from flywheel_spark.simulate.cascades import (
     spread,
     treated_from,
 )
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT, UNLISTED
-from flywheel_spark.simulate.world import MEAN_WATCH_SECONDS, World
+from flywheel_spark.simulate.world import CONTROL, MEAN_WATCH_SECONDS, TREATMENT, UNLISTED, World
 from flywheel_spark.stats.moments import Array
+
+_MEAN_MINUTES = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,15 @@ class SimulatedRun:
     """With `assign_on_sharing`, when each user first opened the share sheet; infinite for one who never did."""
     assigned: Array
     """When each user's arm began to act."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sessions:
+    """One entry per session. Times are in days from the window's start."""
+
+    user: Index
+    time: Array
+    minutes: Array
 
 
 def run_experiment(world: World, rng: np.random.Generator) -> SimulatedRun:
@@ -78,3 +88,27 @@ def spread_through_sheet(world: World, arms: Index, rng: np.random.Generator) ->
     inside = views.time >= 0  # a share from before the window lists its sender when it is viewed in the window
     np.minimum.at(opened, views.sender[inside], views.time[inside])
     return views, opened
+
+
+def draw_sessions(world: World, experiment: SimulatedRun, rng: np.random.Generator) -> Sessions:
+    """A user has Poisson(a) sessions over the window, and one for each view. Their lengths are exponential."""
+    scenario, parameters, views = world.scenario, world.parameters, experiment.views
+    rate = parameters.activeness * (1 + scenario.pre_period_days / scenario.days)
+    user = np.repeat(np.arange(len(rate)), rng.poisson(rate))
+    time = rng.uniform(-scenario.pre_period_days, scenario.days, len(user))
+    present = (time < 0) | (time >= scenario.days * parameters.arrival[user])
+    user, time = user[present], time[present]
+
+    is_treated = time >= treated_from(world, experiment.arms, experiment.assigned)[user]
+    own = _MEAN_MINUTES * np.where(is_treated, 1 + scenario.own_lift, 1)
+    means = np.concatenate([own, np.full(len(views.time), scenario.worth or 0.0)])
+    return Sessions(np.concatenate([user, views.receiver]), np.concatenate([time, views.time]), rng.exponential(means))
+
+
+def minutes_effects(world: World) -> tuple[float, float]:
+    """A launch's own effect on minutes and its total effect, per user over all users."""
+    scenario, parameters = world.scenario, world.parameters
+    sessions = np.mean(parameters.activeness * (1 - parameters.arrival) * parameters.eligible)
+    own = float(scenario.own_lift * _MEAN_MINUTES * sessions)
+    views = float(world.launches[TREATMENT].sum() - world.launches[CONTROL].sum())
+    return own, own + (scenario.worth or 0.0) * views

@@ -149,3 +149,18 @@ def located(settings: Mapping[str, Any], file: str) -> dict[str, Any]:
     if not (path and isinstance(path, str)):
         return dict(settings)
     return {**settings, "edge_list": absolute(path, os.path.dirname(os.path.abspath(file)))}
+
+
+DEMO = Scenario(
+    users=36_000,
+    graph="watts_strogatz",
+    degree=20,
+    receptivity=1.9,
+    delta=0.08,
+    exposure=1,
+    days=7,
+    lag_hours=0.25,
+    write_depth=True,
+)
+"""About 0.4 further views for each view, as on real logs, and a feature that adds about a tenth. The graph has no
+hubs, so that so few users give a clear answer."""

@@ -1,23 +1,80 @@
-"""A graph with its parameters: all that stays fixed from one replication to the next."""
+"""What stays fixed from one replication to the next: the graph, the parameters, and the truth in closed form."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.special import gammainc
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.simulate.edge_list import EdgeList
-from flywheel_spark.simulate.graphs import Network, friendly_ranks, network
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT, Parameters, draw_parameters
+from flywheel_spark.simulate.graphs import EdgeList, Network, friendly_ranks, network
 from flywheel_spark.simulate.scenario import MAX_RADIUS, MAX_VIEWS, Scenario
-from flywheel_spark.simulate.truth import generations, loop_strength, reach_of
 from flywheel_spark.stats.moments import Array
+from flywheel_spark.stats.monte_carlo import stream
 
 MEAN_WATCH_SECONDS = 60.0
 
 _ROUGHNESS = 1.25
 """How far past a limit an estimate without the graph must lie, to refuse before the graph is drawn."""
+
+_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE_ROUND = 1e-10
+_MOST_ROUNDS = 200
+
+CONTROL, TREATMENT, HOLDOUT = range(3)
+ARMS = ("control", "treatment", "holdout")
+
+UNLISTED = len(ARMS)
+"""In place of an arm, for a user who is not in the assignments table. Such a user behaves as the control does."""
+
+_LEVEL_DEPTH = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """A view of content k by user i gives each neighbour j Poisson(φ_i · ϕ_j · θ_k / mean degree) views.
+
+    A visitor's φ is 0, and a user who is not eligible has the control's φ in every arm. So putting everyone in one arm
+    is a launch to the eligible users.
+    """
+
+    activeness: Array
+    """a, by user. Over the window, i discovers k Poisson(a_i · b_k / contents) times."""
+    popularity: Array
+    """b, by content."""
+    sharing: Array
+    """φ^d, by arm and user: for content that the user discovered."""
+    resharing: Array
+    """φ^s, by arm and user: for content that was shared with the user."""
+    receptivity: Array
+    """ϕ, by user."""
+    virality: Array
+    """θ, by content."""
+    arrival: Array
+    """By user, the share of the window that passes before their discoveries begin."""
+    eligible: NDArray[np.bool_]
+    """By user, whether they may be assigned, and whether a launch reaches them."""
+    depth_gain: float
+    """The largest factor on φ^s."""
+    opening: float
+    """The factor on the ϕ of a treated user."""
+    loop: Array
+    """γ, by user: the direct views of other content that the user sends for each view received, in any arm."""
+
+    @property
+    def most_opening(self) -> float:
+        return max(1.0, self.opening)
+
+    def receptivity_in(self, arm: int) -> Array:
+        """ϕ, when this arm is launched."""
+        return self.receptivity * np.where(self.eligible & (arm == TREATMENT), self.opening, 1)
+
+    def gain(self, depth: int) -> float:
+        """The factor on φ^s for a view at this depth: 1 for a direct view, rising evenly until it levels off."""
+        return 1 + (self.depth_gain - 1) * (min(depth, _LEVEL_DEPTH) - 1) / (_LEVEL_DEPTH - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,3 +207,145 @@ def _require_fit(scenario: Scenario, views: float) -> None:
             f"One run could make about {views * _periods(scenario):,.0f} share views, and the limit is {MAX_VIEWS:,}. "
             "Lower users, pre_period_days, receptivity or spectral_radius."
         )
+
+
+def generations(graph: Network, parameters: Parameters, arm: int, worth: Array | float = 1.0) -> Array:
+    """Expected share views per user at depth 1, 2, ... when this arm is launched. Their sum is IS.
+
+    A view counts for its receiver's `worth`. With a loop, the views of one round start the cascades of the next.
+    """
+    sent = parameters.activeness * (1 - parameters.arrival) * parameters.sharing[arm]
+    terms, received = _cascades(graph, parameters, arm, sent, worth)
+    if not parameters.loop.any():
+        return terms
+
+    per_view = loop_strength(graph, parameters) / np.mean(parameters.popularity * parameters.virality)
+    everything = received.sum()
+    for _ in range(_MOST_ROUNDS):
+        more, received = _cascades(graph, parameters, arm, per_view * received, worth, terms.sum())
+        terms = np.pad(terms, (0, max(len(more) - len(terms), 0)))
+        terms[: len(more)] += more
+        if received.sum() <= _NEGLIGIBLE_ROUND * everything:
+            return terms
+        if received.sum() > everything:
+            break
+    raise InputError(
+        f"With loop {parameters.loop.max()}, views lead to new cascades nearly as fast as those end, or faster. "
+        "Lower loop or receptivity."
+    )
+
+
+def reach_of(graph: Network, parameters: Parameters) -> Array:
+    """By user, the expected offspring of a view when φ = θ = 1."""
+    return np.asarray(graph.adjacency @ parameters.receptivity / graph.mean_degree)
+
+
+def loop_strength(graph: Network, parameters: Parameters) -> Array:
+    """By user, the φ·θ with which one share brings γ views."""
+    reach = reach_of(graph, parameters)
+    return np.divide(parameters.loop, reach, out=np.zeros_like(reach), where=reach > 0)
+
+
+def _cascades(
+    graph: Network, parameters: Parameters, arm: int, sent: Array, worth: Array | float, total: float = 0.0
+) -> tuple[Array, Array]:
+    """The views per user by depth, and the views that each user receives. `total` is what earlier rounds came to.
+
+    With x_1 = ϕ ∘ G(sent)/ḡ and x_(l+1) = ϕ ∘ G(gain_l φ^s ∘ x_l)/ḡ, depth l has mean(x_l) · mean(b θ^l).
+    The largest θ moves from the second factor to the first, so that neither overflows.
+    """
+    top, receptivity = parameters.virality.max(), parameters.receptivity_in(arm)
+    contents, terms, by_user = parameters.popularity, [], np.zeros(graph.users)
+    while True:
+        received = receptivity * (graph.adjacency @ sent) * (top / graph.mean_degree)
+        contents = contents * (parameters.virality / top)
+        by_user += received * contents.mean()
+        terms.append(np.mean(worth * received) * contents.mean())
+        total += terms[-1]
+        if terms[-1] <= _NEGLIGIBLE * total:
+            return np.array(terms), by_user
+        sent = parameters.gain(len(terms)) * parameters.resharing[arm] * received
+
+
+def late_share(terms: Array, lags: float, staggered: bool) -> float:
+    """The share of these views that come after a window that is `lags` mean lags long.
+
+    A view at depth l follows its discovery by S ~ Gamma(l). With u = min(S / lags, 1), it is late with probability
+    u; or 2u - u² when users arrive evenly, since discoveries then grow linearly over the window.
+    """
+    depth = np.arange(1, len(terms) + 1)
+    beyond = 1 - gammainc(depth, lags)
+    mean = depth / lags * gammainc(depth + 1, lags) + beyond
+    square = depth * (depth + 1) / lags**2 * gammainc(depth + 2, lags) + beyond
+    return float(terms @ (2 * mean - square if staggered else mean) / terms.sum())
+
+
+def draw_parameters(scenario: Scenario, users: int, seed: int, ranks: NDArray[np.intp] | None = None) -> Parameters:
+    """Each parameter has its own stream, so that scenarios with one seed differ only in what their settings change.
+
+    `ranks` are the users' places in the order of activeness.
+    """
+
+    def base(name: str, size: int) -> Array:
+        drawn = _like_unit_uniform(stream(seed, name), scenario.distribution, size)
+        return np.sort(drawn)[ranks] if name == "activeness" and ranks is not None else drawn
+
+    sharing = base("activeness" if scenario.coupled else "sharing", users)
+    resharing = np.maximum(sharing + stream(seed, "resharing").uniform(-0.1, 0.3, users), 0)
+    drop = scenario.delta * stream(seed, "disturbance").random((len(ARMS), users))
+    drop[TREATMENT] = 0
+    activeness = 10 * base("activeness", users)
+    visitor = stream(seed, "visitors").permutation(users) < round(scenario.visitors * users)
+    drawn = Parameters(
+        activeness=activeness,
+        popularity=20 * base("popularity", scenario.contents),
+        sharing=np.maximum(sharing - drop, 0),
+        resharing=np.maximum(resharing - drop, 0),
+        receptivity=scenario.receptivity * base("receptivity", users),
+        virality=base("virality", scenario.contents),
+        arrival=stream(seed, "arrival").random(users) * scenario.staggered,
+        eligible=_eligible(scenario, activeness, visitor),
+        depth_gain=scenario.depth_gain,
+        opening=1 + scenario.open_lift,
+        loop=np.where(visitor, 0.0, scenario.loop),
+    )
+    return _restricted(_averaged(drawn) if scenario.homogeneous else drawn, visitor)
+
+
+def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The most active of the users who are not visitors."""
+    count = round(scenario.eligible * np.count_nonzero(~visitor))
+    if not count:
+        raise InputError(
+            f"With visitors {scenario.visitors} and eligible {scenario.eligible}, none of the {len(visitor):,} users "
+            "can be assigned. Lower visitors, or raise eligible or users."
+        )
+    eligible = np.zeros(len(visitor), bool)
+    eligible[np.argsort(np.where(visitor, -np.inf, activeness))[-count:]] = True
+    return eligible
+
+
+def _averaged(drawn: Parameters) -> Parameters:
+    """With one φ^s in each arm, and one θ."""
+    return replace(
+        drawn,
+        resharing=np.broadcast_to(drawn.resharing.mean(axis=1, keepdims=True), drawn.resharing.shape),
+        virality=np.full_like(drawn.virality, drawn.virality.mean()),
+    )
+
+
+def _restricted(drawn: Parameters, visitor: NDArray[np.bool_]) -> Parameters:
+    """With no φ for visitors, and the control's for the others who are not eligible."""
+    sharing, resharing = (
+        np.where(drawn.eligible, strength, strength[CONTROL] * ~visitor)
+        for strength in (drawn.sharing, drawn.resharing)
+    )
+    return replace(drawn, sharing=sharing, resharing=resharing)
+
+
+def _like_unit_uniform(rng: np.random.Generator, distribution: str, size: int) -> Array:
+    """Draws with the mean, 1/2, and the variance, 1/12, of U(0, 1)."""
+    if distribution == "lognormal":
+        variance = math.log(4 / 3)
+        return rng.lognormal(math.log(1 / 2) - variance / 2, math.sqrt(variance), size)
+    return rng.gamma(3, 1 / 6, size) if distribution == "gamma" else rng.random(size)

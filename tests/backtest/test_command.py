@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.backtesting.advice import how_to_adopt
 from flywheel_spark.backtesting.forest import Thinning
-from flywheel_spark.backtesting.replicates import SCORED, Trial, draw, estimates
-from flywheel_spark.backtesting.sampling import sample_cascades
+from flywheel_spark.backtesting.job import sample_cascades
+from flywheel_spark.backtesting.scoring import SCORED, Trial, draw, estimates, how_to_adopt
 from flywheel_spark.cli import main
 from flywheel_spark.config import Config
 from flywheel_spark.pipeline.log import prepared

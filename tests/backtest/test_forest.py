@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from flywheel_spark.backtesting.ancestry import Rows, grow_forest
-from flywheel_spark.backtesting.forest import Thinning
+from flywheel_spark.backtesting.forest import Rows, Thinning, grow_forest
 from flywheel_spark.backtesting.scoring import score, trusted
 from tests.support import deep_log
 

@@ -6,9 +6,8 @@ from flywheel_spark import InputError
 from flywheel_spark.config import validated
 from flywheel_spark.simulate.cascades import spread
 from flywheel_spark.simulate.experiment import SimulatedRun, run_experiment, watch_seconds
-from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.world import MEAN_WATCH_SECONDS, build_world
+from flywheel_spark.simulate.world import CONTROL, HOLDOUT, MEAN_WATCH_SECONDS, TREATMENT, build_world
 
 SMALL = {"users": 2000, "contents": 50, "degree": 10, "receptivity": 0.5, "truncate": False}
 

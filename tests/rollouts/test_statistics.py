@@ -4,10 +4,9 @@ import pytest
 from flywheel_spark.checks.split import changes, round_split
 from flywheel_spark.simulate.cascades import reactivated
 from flywheel_spark.simulate.experiment import run_experiment
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.studies.experiments import estimates
-from flywheel_spark.simulate.world import build_world
+from flywheel_spark.simulate.studies.replications import estimates
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, build_world
 from flywheel_spark.stats.aa import calibrations
 from flywheel_spark.stats.anchored import Counterfactual
 from flywheel_spark.stats.evidence import overall_evidence

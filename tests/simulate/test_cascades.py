@@ -8,8 +8,7 @@ from scipy import stats
 
 from flywheel_spark.simulate.cascades import DISCOVERED, ShareViews, assign, enrolment, reactivated, spread
 from flywheel_spark.simulate.experiment import spread_through_sheet
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
-from flywheel_spark.simulate.truth import late_share
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, late_share
 
 
 def literal(world, arms, rng):

@@ -8,7 +8,7 @@ from scipy import stats
 
 from flywheel_spark.simulate.cascades import assign, spread
 from flywheel_spark.simulate.experiment import run_experiment, spread_through_sheet
-from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT, UNLISTED
+from flywheel_spark.simulate.world import CONTROL, HOLDOUT, TREATMENT, UNLISTED
 
 EVERYTHING = {"visitors": 0.3, "eligible": 0.6, "assign_on_sharing": True, "depth_gain": 2, "staggered": True}
 

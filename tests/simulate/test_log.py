@@ -12,9 +12,8 @@ from flywheel_spark.cli import main
 from flywheel_spark.config_file import load, read_toml
 from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.log import write_log
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.world import build_world
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, build_world
 from flywheel_spark.storage import Folder
 
 

@@ -9,9 +9,9 @@ from scipy import sparse, stats
 from flywheel_spark.simulate.cascades import ShareViews
 from flywheel_spark.simulate.experiment import SimulatedRun, run_experiment
 from flywheel_spark.simulate.graphs import Network
-from flywheel_spark.simulate.parameters import CONTROL, HOLDOUT, TREATMENT
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.studies import counting, experiments, looks, power
+from flywheel_spark.simulate.studies import replications
+from flywheel_spark.simulate.world import CONTROL, HOLDOUT, TREATMENT
 from flywheel_spark.stats.monte_carlo import accuracy
 
 
@@ -28,11 +28,11 @@ def test_counts_and_credits_worked_by_hand():
     # 0 → 1 → 2 → 3 is a chain, and 1 also shares a discovery with 3.
     views = ShareViews(*map(np.array, ([0, 1, 2, 1], [1, 2, 3, 3], [0] * 4, [-1, 0, 1, -1], [1.0] * 4, [1, 2, 3, 1])))
     arms = np.array([TREATMENT, CONTROL, TREATMENT, HOLDOUT])
-    users, _ = counting.per_user(Scenario(), SimulatedRun(views, arms, 4, 0.0, None, np.zeros(4)))
+    users, _ = replications.per_user(Scenario(), SimulatedRun(views, arms, 4, 0.0, None, np.zeros(4)))
     moments = users.moments()
     assert moments["treatment"].mean.tolist() == [0.5, 0.5, 0.5, 0.5]
     assert moments["control"].mean.tolist() == [1, 1, 1, 1]
-    credit = counting.exposure(views, arms)
+    credit = replications.exposure(views, arms)
     assert (credit.everyone, credit.outside) == pytest.approx((1 - 1 - 1 / 3, -1 / 3))
 
 
@@ -40,7 +40,7 @@ def test_the_estimator_is_consistent_under_homogeneity_and_dm_is_not(world):
     mse = []
     for users in 1_000, 16_000:
         made = world(users=users, homogeneous=True, receptivity=1.0, truncate=False, graph="watts_strogatz")
-        outcomes = repeat(experiments.bernoulli, made, 30)
+        outcomes = repeat(replications.bernoulli, made, 30)
         ours, dm = (np.array([one[name][0] for one in outcomes]) - true_effect(made) for name in ("flywheel", "dm"))
         mse.append(np.mean(ours**2))
     assert abs(ours.mean()) < 4 * stats.sem(ours)
@@ -50,7 +50,7 @@ def test_the_estimator_is_consistent_under_homogeneity_and_dm_is_not(world):
 
 @pytest.mark.slow
 def test_aa_tests_reject_one_time_in_twenty(world):
-    outcomes = repeat(experiments.bernoulli, world(delta=0, exposure=1, degree=20), 800)
+    outcomes = repeat(replications.bernoulli, world(delta=0, exposure=1, degree=20), 800)
     rejected = sum(not one["flywheel"][1] <= 0 <= one["flywheel"][2] for one in outcomes)
     assert stats.binomtest(rejected, 800, 0.05).pvalue > 0.001
 
@@ -60,14 +60,14 @@ def test_both_cluster_estimators_are_unbiased_when_no_edge_joins_clusters(world)
     islands = sparse.block_diag([1 - np.eye(20)] * 100, format="csr")
     islands.eliminate_zeros()
     made = replace(made, network=Network(islands, seed=0))
-    outcomes = repeat(experiments.clustered, made, 100)
+    outcomes = repeat(replications.clustered, made, 100)
     sent, received = ([one[name][0] for one in outcomes] for name in ("gcr_sent", "gcr_received"))
     assert sent == pytest.approx(received)
     assert np.mean(sent) == pytest.approx(true_effect(made), abs=4 * stats.sem(sent))
 
 
 def test_views_received_dilute_the_effect_when_edges_join_clusters(world):
-    outcomes = repeat(experiments.clustered, world(), 20)
+    outcomes = repeat(replications.clustered, world(), 20)
     sent, received = (np.mean([one[name][0] for one in outcomes]) for name in ("gcr_sent", "gcr_received"))
     assert 0 < received < sent / 2
 
@@ -75,25 +75,25 @@ def test_views_received_dilute_the_effect_when_edges_join_clusters(world):
 def test_the_last_daily_look_is_the_whole_experiment(world):
     made, rng = world(staggered=True, days=5), np.random.default_rng(0)
     run = run_experiment(made, rng)
-    users, found = zip(*looks.daily_estimates(made, run.arms, run.views), strict=True)
+    users, found = zip(*replications.daily_estimates(made, run.arms, run.views), strict=True)
     assert np.all(np.diff(users) > 0)
     assert users[-1] == np.count_nonzero(run.arms != HOLDOUT)
-    assert found[-1].effect == pytest.approx(experiments.estimates(made.scenario, run)["flywheel"].effect)
+    assert found[-1].effect == pytest.approx(replications.estimates(made.scenario, run)["flywheel"].effect)
 
 
 def test_naive_looks_raise_false_alarms_that_sequential_ones_do_not(world):
-    outcomes = repeat(looks.daily_looks, world(delta=0, exposure=1, days=10), 150)
+    outcomes = repeat(replications.daily_looks, world(delta=0, exposure=1, days=10), 150)
     rate = {rule: np.mean([one[rule] for one in outcomes]) for rule in outcomes[0]}
     assert rate["sequential_by_days"] < 0.05 < 0.1 < rate["naive"]
 
 
 def test_a_lifted_world_has_that_true_lift(world):
-    launches = power.with_lift(world(receptivity=0.5), 0.2).launches
+    launches = replications.with_lift(world(receptivity=0.5), 0.2).launches
     assert launches[TREATMENT].sum() / launches[CONTROL].sum() == pytest.approx(1.2)
 
 
 def test_a_planned_lift_is_found_about_four_times_in_five(world):
-    outcomes = repeat(power.planned_experiment, world(graph="watts_strogatz", exposure=1), 150)
+    outcomes = repeat(replications.planned_experiment, world(graph="watts_strogatz", exposure=1), 150)
     assert stats.binomtest(int(sum(one["flywheel"][0] for one in outcomes)), 150, 0.8).pvalue > 0.001
 
 
@@ -108,6 +108,6 @@ def test_accuracy_worked_by_hand():
 @pytest.mark.parametrize("who", [{"visitors": 0.6}, {"eligible": 0.3}, {"assign_on_sharing": True, "receptivity": 0.3}])
 def test_when_the_arms_are_not_everyone_the_anchored_estimate_is_right_and_the_papers_is_not(world, who):
     made = world(users=4000, truncate=False, graph="watts_strogatz", exposure=0.8, **{"receptivity": 0.9} | who)
-    outcomes, truth = repeat(experiments.bernoulli, made, 150), true_effect(made) / made.parameters.eligible.mean()
+    outcomes, truth = repeat(replications.bernoulli, made, 150), true_effect(made) / made.parameters.eligible.mean()
     ours, papers = (np.array([one[name][0] for one in outcomes]) - truth for name in ("anchored", "flywheel"))
     assert abs(ours.mean()) < 0.05 * truth < papers.mean()

@@ -11,9 +11,8 @@ from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.experiment import run_experiment
 from flywheel_spark.simulate.log import write_log
 from flywheel_spark.simulate.studies import run
-from flywheel_spark.simulate.studies.definition import INTERVALS, Study
-from flywheel_spark.simulate.studies.experiments import estimates
-from flywheel_spark.simulate.studies.named import find_studies
+from flywheel_spark.simulate.studies.definition import INTERVALS, Study, find_studies
+from flywheel_spark.simulate.studies.replications import estimates
 from flywheel_spark.simulate.world import build_world
 from flywheel_spark.stats.monte_carlo import stream
 

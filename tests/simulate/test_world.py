@@ -6,11 +6,9 @@ import pytest
 from flywheel_spark.config import validated
 from flywheel_spark.errors import InputError
 from flywheel_spark.simulate import world as world_module
-from flywheel_spark.simulate.edge_list import read_edge_list
-from flywheel_spark.simulate.graphs import network
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT, draw_parameters
+from flywheel_spark.simulate.graphs import network, read_edge_list
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.world import build_world
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, build_world, draw_parameters
 
 
 @pytest.mark.parametrize("graph", ["barabasi_albert", "watts_strogatz", "block_model"])

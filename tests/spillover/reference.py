@@ -8,10 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from flywheel_spark.simulate import tables
-from flywheel_spark.simulate.experiment import run_experiment
+from flywheel_spark.simulate.experiment import draw_sessions, run_experiment
+from flywheel_spark.simulate.log import assignments_table, event_tables, sessions_table
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.sessions import draw_sessions
 from flywheel_spark.simulate.world import build_world
 from tests.support import gradient
 
@@ -47,8 +46,8 @@ def log(**changes):
     """Events, assignments and sessions."""
     world, run, sessions = simulated(**changes)
     ids = pa.array(np.arange(1, world.network.users + 1))
-    events = pa.concat_tables(tables.daily_events(world, run, ids, np.random.default_rng(1)).values())
-    found = events, tables.assignments(world, run, ids), tables.sessions(world, sessions, ids)
+    events = pa.concat_tables(event_tables(world, run, ids, np.random.default_rng(1)).values())
+    found = events, assignments_table(world, run, ids), sessions_table(world, sessions, ids)
     return tuple(table.to_pandas() for table in found)
 
 

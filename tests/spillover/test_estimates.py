@@ -8,7 +8,7 @@ from scipy import stats
 import flywheel_spark
 from flywheel_spark import InputError
 from flywheel_spark.cli import main
-from flywheel_spark.simulate.studies.spillover import estimates
+from flywheel_spark.simulate.studies.replications import spillover_estimates
 from tests.spillover.reference import SETTINGS, START, expected, log, simulated, vectors
 from tests.support import assert_same, check, estimate, read_json, row, write_project
 
@@ -63,7 +63,7 @@ def test_late_users_and_phases_give_the_figures_of_the_studies():
     phases = [{"start": "2026-11-03", "split": {"control": 0.5, "treatment": 0.5}}]
     keys = {"split": {"control": 0.7, "treatment": 0.3}, "phases": phases, "enrolment": "rollout"}
     document = analyzed(*log(**changes), **keys).to_dict()
-    studied = estimates(*simulated(**changes))
+    studied = spillover_estimates(*simulated(**changes))
     for name, figure in figures(document).items():
         assert figure == pytest.approx((studied[name].effect, studied[name].se), rel=1e-8), name
 

@@ -6,11 +6,9 @@ from flywheel_spark import InputError
 from flywheel_spark.cli import main
 from flywheel_spark.config import validated
 from flywheel_spark.simulate.cascades import spread
-from flywheel_spark.simulate.experiment import SimulatedRun
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
+from flywheel_spark.simulate.experiment import SimulatedRun, draw_sessions, minutes_effects
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.sessions import draw_sessions, minutes_effects
-from flywheel_spark.simulate.world import build_world
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, build_world
 from tests.support import read_json, row
 
 SMALL = {"users": 2000, "contents": 50, "degree": 20, "receptivity": 0.3, "truncate": False}

@@ -10,13 +10,10 @@ from pyspark.sql import SparkSession
 from flywheel_spark.engine.workers import run_all
 from flywheel_spark.errors import InputError
 from flywheel_spark.report.terminal import progress
-from flywheel_spark.simulate.edge_list import read_edge_list
-from flywheel_spark.simulate.studies import figures
-from flywheel_spark.simulate.studies.checkpoints import Checkpoints, Finished
+from flywheel_spark.simulate.graphs import read_edge_list
 from flywheel_spark.simulate.studies.definition import Study
-from flywheel_spark.simulate.studies.plots import plot
-from flywheel_spark.simulate.studies.summary import StudyCell, summarise
-from flywheel_spark.simulate.studies.tasks import Block, blocks_of, run_task, tasks_of
+from flywheel_spark.simulate.studies.figures import FIGURES_FILE, StudyCell, figures_csv, plot, summarise
+from flywheel_spark.simulate.studies.tasks import Block, Checkpoints, Finished, blocks_of, run_task, tasks_of
 from flywheel_spark.storage import Folder
 
 SCHEMA_VERSION = 1
@@ -34,7 +31,7 @@ def run_studies(
     finished = _finish(list(dict.fromkeys(needed)), checkpoints, session)
     cells = {study.name: summarise(study, finished) for study in studies}
     documents = [_document(study, seed, cells[study.name]) for study in studies]
-    contents = {figures.FILE: figures.figures_csv(documents, folder.read(figures.FILE))}
+    contents = {FIGURES_FILE: figures_csv(documents, folder.read(FIGURES_FILE))}
     for study, document in zip(studies, documents, strict=True):
         contents[f"{study.name}.png"] = plot(study, cells[study.name])
         contents[f"{study.name}.json"] = (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()

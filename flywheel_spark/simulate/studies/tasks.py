@@ -1,24 +1,35 @@
-"""Units of work. Replication r of a scenario is the same in every study, on every worker."""
+"""Blocks of replications, and their checkpoints. Replication r of a scenario is the same in every study and worker."""
 
+import hashlib
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import resources
 
+import igraph
 import numpy as np
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.simulate.edge_list import EdgeList
-from flywheel_spark.simulate.parameters import CONTROL, TREATMENT
+from flywheel_spark.simulate.experiment import minutes_effects
+from flywheel_spark.simulate.graphs import EdgeList
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.sessions import minutes_effects
-from flywheel_spark.simulate.studies.decisions import launches
 from flywheel_spark.simulate.studies.definition import CLUSTERED, Study
-from flywheel_spark.simulate.studies.experiments import Replication, bernoulli, clustered, launch, watched
-from flywheel_spark.simulate.studies.looks import daily_looks
-from flywheel_spark.simulate.studies.power import planned_experiment
-from flywheel_spark.simulate.studies.spillover import spilled
-from flywheel_spark.simulate.world import World, build_world
+from flywheel_spark.simulate.studies.replications import (
+    Replication,
+    bernoulli,
+    clustered,
+    daily_looks,
+    launch,
+    launches,
+    planned_experiment,
+    spilled,
+    watched,
+)
+from flywheel_spark.simulate.world import CONTROL, TREATMENT, World, build_world
 from flywheel_spark.stats.monte_carlo import stream
+from flywheel_spark.storage import Folder
 
 _REPLICATIONS: dict[str, Callable[[World, np.random.Generator], Replication]] = {
     "experiment": bernoulli,
@@ -36,6 +47,8 @@ _LAUNCHES = 100
 _LARGEST_BLOCK = 100
 _USERS_PER_BLOCK = 5_000_000
 
+_CHECKPOINT_VERSION = 1
+
 
 @dataclass(frozen=True)
 class Block:
@@ -44,6 +57,14 @@ class Block:
     scenario: Scenario
     kind: str
     replicates: range
+
+
+@dataclass(frozen=True)
+class Finished:
+    """One outcome per replication of a block, and the true effects in the world that they ran in."""
+
+    truths: dict[str, float]
+    outcomes: list[Replication]
 
 
 def kind_of(study: Study, estimator: str) -> str:
@@ -108,3 +129,38 @@ def _truths(world: World, kind: str) -> dict[str, float]:
         loop = float(world.parameters.loop.mean())
         truths |= {"minutes": minutes / eligible, "worth": world.scenario.worth or 0.0, "loop": loop}
     return truths
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    folder: Folder
+    seed: int
+    edge_lists: Mapping[str, EdgeList]
+
+    def load(self, block: Block) -> Finished | None:
+        """None when the block has not been run, or its file is damaged."""
+        with suppress(ValueError, KeyError, TypeError):
+            stored = json.loads(self.folder.read(self._name(block)) or b"")
+            if stored["schema_version"] == _CHECKPOINT_VERSION and len(stored["outcomes"]) == len(block.replicates):
+                return Finished(stored["truths"], stored["outcomes"])
+        return None
+
+    def save(self, block: Block, finished: Finished) -> None:
+        stored = {"schema_version": _CHECKPOINT_VERSION, **asdict(finished)}
+        self.folder.write({self._name(block): json.dumps(stored).encode()})
+
+    def _name(self, block: Block) -> str:
+        scenario = block.scenario.model_dump(mode="json")
+        if block.scenario.edge_list:
+            scenario["edge_list"] = self.edge_lists[block.scenario.edge_list].digest
+        versions = _CHECKPOINT_VERSION, _code_digest(), np.__version__, igraph.__version__
+        key = json.dumps([versions, self.seed, scenario, block.kind, block.replicates.start, block.replicates.stop])
+        return f"{block.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+
+
+@cache
+def _code_digest() -> str:
+    """Of the simulator and the statistics, so that a study never reports what other code computed."""
+    packages = [resources.files(f"flywheel_spark.{name}") for name in ("simulate", "simulate.studies", "stats")]
+    modules = [file for package in packages for file in sorted(package.iterdir(), key=lambda file: file.name)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in modules if file.name.endswith(".py"))).hexdigest()
