@@ -5,6 +5,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
+from flywheel_spark.advice import joined
 from flywheel_spark.checks.estimates import calibration
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.pretests import AAResults, AATest
@@ -73,5 +74,5 @@ def _test(metric: str, found: Calibration) -> AATest:
         ks_distance=distance,
         ks_p_value=p_value,
         status=check.status,
-        message=f"{check.message} {check.advice}".strip(),
+        message=joined([check.message, check.advice]),
     )

@@ -24,7 +24,7 @@ from flywheel_spark.documents.results import (
 )
 from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import COUNTS, EARLY, sent_columns, vector
+from flywheel_spark.stats.columns import COUNTS, EARLY, SENT, sent_columns, vector
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.metrics import VIEWS
@@ -101,7 +101,7 @@ def _days(facts: Facts) -> list[LogDay]:
             reshare_share=counts.reshare_share,
             filled={name: counts.filled[at] for at, name in metrics.items()} if counts.filled else {},
         )
-        for counts in facts.measures.days
+        for counts in facts.days
     ]
 
 
@@ -119,4 +119,4 @@ def _enrolment(facts: Facts) -> Enrolment | None:
         users[arms[code]] += count
         by_day[day] = dict(users)
     days = [EnrolmentDay(day=day_date(day), users=so_far) for day, so_far in by_day.items()]
-    return Enrolment(days=days[-MOST_DAYS:], sent_views=facts.total("y_d", "y_s"), early_views=facts.total(EARLY))
+    return Enrolment(days=days[-MOST_DAYS:], sent_views=facts.total(*SENT), early_views=facts.total(EARLY))

@@ -13,6 +13,7 @@ import numpy as np
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import Text
 from flywheel_spark.config import Config, Experiment, revised, validated
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.pretests import Plan, PlanNeed, PlanRow
@@ -137,7 +138,7 @@ def new_experiment(
 
 
 def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = None, assignments: Any = None) -> Plan:
-    notes = [_ASSUMPTIONS]
+    notes: list[Text] = [_ASSUMPTIONS]
     with prepared(spark, task, events, dated=True) as log, ExitStack() as caches:
         checked_sample(log, task)
         first, last = _full_days(log, task.window)
@@ -172,7 +173,7 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
     )
 
 
-def _cohort(spark: SparkSession, task: Task, log: PreparedLog, given: Any, notes: list[str]) -> Cohort | None:
+def _cohort(spark: SparkSession, task: Task, log: PreparedLog, given: Any, notes: list[Text]) -> Cohort | None:
     """A plan comes before its experiment, so configured assignments need not be there yet. A note then says so."""
     try:
         table = optional_assignments(spark, task.config, given)
@@ -180,7 +181,7 @@ def _cohort(spark: SparkSession, task: Task, log: PreparedLog, given: Any, notes
     except InputError as error:
         if given is not None:
             raise
-        notes.append(f"The assignments are not used. {error}")
+        notes.append("The assignments are not used. " + error.message)
         return None
     return cohort if cohort and cohort.rows else None
 

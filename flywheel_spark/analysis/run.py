@@ -14,23 +14,24 @@ import numpy as np
 from pyspark.sql import SparkSession
 
 from flywheel_spark.analysis.document import results_document
-from flywheel_spark.checks import Facts, run_checks
-from flywheel_spark.checks.measures import measure
-from flywheel_spark.checks.pre_period import signs_of_treatment
-from flywheel_spark.checks.segments import shifted_segments
+from flywheel_spark.checks import Facts, run_checks, run_early_checks
+from flywheel_spark.checks.check import InputFacts
+from flywheel_spark.checks.design import shifted_segments
+from flywheel_spark.checks.rollout import signs_of_treatment
 from flywheel_spark.documents.results import Results, TrendPoint, trend_points
 from flywheel_spark.engine.stages import in_background, stage
 from flywheel_spark.inputs import AssignmentTable, read_assignments
 from flywheel_spark.pipeline.baselines import exposures_of
 from flywheel_spark.pipeline.cohort import Cohort
+from flywheel_spark.pipeline.days import latest_days
 from flywheel_spark.pipeline.enrolment import Assigned, enrol, read_assigned, require_comparison
 from flywheel_spark.pipeline.log import CheckedSample, PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.per_user import per_user_by_look
-from flywheel_spark.pipeline.summary import columns_for, design_of, summarised
+from flywheel_spark.pipeline.summary import Summary, columns_for, design_of, summarised
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals, totalled
 from flywheel_spark.pipeline.users import UserTable, users_of
-from flywheel_spark.stats.columns import MAIN
+from flywheel_spark.stats.columns import MAIN, distinct
 from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
 from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
@@ -69,24 +70,45 @@ def evaluate(
     spark = log.views.sparkSession
     cohort = enrol(assigned, log)
     require_comparison(cohort, task.experiment)
-    with totalled(log, task) as totals, in_background(spark, partial(measure, task, totals, sample)) as measures:
-        design = design_of(task, totals, cohort)
-        with summarised(totals, cohort, design) as summary, stage(spark, "Estimating and checking"):
+    with totalled(log, task) as totals:
+        days = latest_days(task, log, sample)
+        inputs = InputFacts(task, totals, sample, days, assigned.table, cohort, design_of(task, totals, cohort))
+        with (
+            in_background(spark, partial(run_early_checks, inputs)) as early_checks,
+            summarised(totals, cohort, inputs.design) as summary,
+            stage(spark, "Estimating and checking"),
+        ):
             summary.require_users(cohort.arms)
-            signs = list(signs_of_treatment(task, cohort, summary, design))
-            progress = task.progress(summary.size, log.last_day(task.window))
-            design = replace(design, progress=progress, cuped_leads=not signs)
+            facts = _estimated(inputs, summary)
+            results = results_document(facts, run_checks(facts, early_checks()))
+        return results, trend(task, totals, cohort, facts.design, results) if with_trend else []
 
-            evidence = overall_evidence(summary.users, design, exposures_of(task, log, cohort, summary))
-            shifted = shifted_segments(summary, cohort)
-            withheld = [label for segment in shifted for label in segment.labels]
-            rows = overall_rows(evidence) + segment_rows(summary.segment_evidence(evidence), withheld)
-            rows = without_metrics(rows, design, log.stored.lack_metrics)
-            facts = Facts(task, totals, measures(), assigned.table, cohort, summary, signs, evidence, rows, shifted)
-            results = results_document(facts, run_checks(facts))
 
-        points = trend(task, totals, cohort, design, results) if with_trend else []
-        return results, points
+def _estimated(inputs: InputFacts, summary: Summary) -> Facts:
+    """Two checks come first, since they decide whether CUPED leads and whether a segment has rows."""
+    task, log, cohort = inputs.task, inputs.log, inputs.cohort
+    treated_early = list(signs_of_treatment(inputs, summary))
+    shifted = shifted_segments(summary, cohort)
+
+    progress = task.progress(summary.size, log.last_day(task.window))
+    design = replace(inputs.design, progress=progress, cuped_leads=not treated_early)
+    evidence = overall_evidence(summary.users, design, exposures_of(task, log, cohort, summary))
+    withheld = distinct(*(segment.labels for segment in shifted))
+    rows = overall_rows(evidence) + segment_rows(summary.segment_evidence(evidence), withheld)
+    return Facts(
+        task=task,
+        totals=inputs.totals,
+        sample=inputs.sample,
+        days=inputs.days,
+        table=inputs.table,
+        cohort=cohort,
+        design=design,
+        summary=summary,
+        evidence=evidence,
+        rows=without_metrics(rows, design, log.stored.lack_metrics),
+        treated_early=treated_early,
+        shifted_segments=[segment.sentence for segment in shifted],
+    )
 
 
 def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: Results) -> list[TrendPoint]:

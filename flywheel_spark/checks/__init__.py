@@ -1,12 +1,13 @@
 """Whether a result can be trusted. docs/reference/checks.md lists the checks and their thresholds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from flywheel_spark.checks import cascade, days, design, estimates, log, metrics, rollout, split
-from flywheel_spark.checks.check import Facts
+from flywheel_spark.checks.check import Facts, InputFacts
 from flywheel_spark.documents.results import Check
+from flywheel_spark.engine.stages import stage
 
-__all__ = ["Facts", "run_checks"]
+__all__ = ["Facts", "InputFacts", "run_checks", "run_early_checks"]
 
 CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     design.listed_users,
@@ -24,7 +25,7 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     log.outsized_users,
     log.repeated_views,
     log.resharers,
-    log.currencies,
+    metrics.currencies,
     cascade.reshare_rate,
     cascade.representative_arms,
     cascade.traffic,
@@ -38,12 +39,28 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     days.late_rows,
     days.stored_days,
     log.distant_copies,
-    days.pre_period,
+    rollout.pre_period,
     metrics.metric_tables,
     metrics.spillover,
 )
 """In the order shown. One that does not apply, or has nothing to measure, gives None."""
 
+_EARLY: tuple[Callable[[InputFacts], Check | None], ...] = (
+    design.other_experiments,
+    log.resharers,
+    log.distant_copies,
+    metrics.currencies,
+    cascade.generations,
+    days.young_window,
+)
+"""These have a query of their own and need no estimate, so they can run while the users are totalled."""
 
-def run_checks(facts: Facts) -> list[Check]:
-    return [found for check in CHECKS if (found := check(facts))]
+
+def run_early_checks(facts: InputFacts) -> dict[Callable, Check | None]:
+    with stage(facts.log.views.sparkSession, "Measuring the sample for the checks"):
+        return {check: check(facts) for check in _EARLY}
+
+
+def run_checks(facts: Facts, early: Mapping[Callable, Check | None]) -> list[Check]:
+    found = [early[check] if check in early else check(facts) for check in CHECKS]
+    return [check for check in found if check is not None]

@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
+from pyspark.sql import functions as F
 from scipy.special import ndtr
 
-from flywheel_spark.checks.check import Facts, fail, ok, warn, worst
-from flywheel_spark.checks.selection import SURPRISING
+from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text
+from flywheel_spark.checks.check import SURPRISING, USE_THE_ANCHORED, Facts, InputFacts, fail, ok, warn, worst
+from flywheel_spark.checks.design import lists_only_senders
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
+from flywheel_spark.pipeline.log import has_parents
+from flywheel_spark.pipeline.sample import ViewSample
 from flywheel_spark.stats import anchored, paper
 from flywheel_spark.stats.anchored import Arms, logged_rate
-from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, sent_by_generation
+from flywheel_spark.stats.columns import COUNTS, FEWEST_DEEP_VIEWS, SENT, sent_by_generation
 from flywheel_spark.stats.delta import contrast, covariance, evaluate, points_of, selected
+from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.metrics import VIEWS
 from flywheel_spark.stats.moments import ArmMeans, Group, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Anchor, Undefined, point_of, pooled
@@ -35,8 +41,8 @@ _NO_END = (
 def reshare_rate(facts: Facts) -> Check | None:
     """Of the q that the headline rests on."""
     if facts.design.headline == "flywheel":
-        return worst(rate_of(arm, one) for arm, one in _by_rate(facts.evidence.moments))
-    evidence, rates = facts.tested, {}
+        return worst(rate_of(arm, moments) for arm, moments in _by_rate(facts.evidence.moments))
+    evidence, rates = tested(facts.design).view(facts.evidence), {}
     for arm in facts.design.treatments:
         comparison = facts.design.comparison(VIEWS, arm)
         statistic = anchored.deep_rate(comparison)
@@ -124,8 +130,8 @@ def representative_arms(facts: Facts) -> Check | None:
         f"the arms leave out {who}. {_how_far_off(facts)}"
     )
     if design.headline == "flywheel":
-        return warn("representative_arms", message, 'Decide on the anchored estimate: remove headline = "flywheel".')
-    if facts.lists_only_senders:
+        return warn("representative_arms", message, USE_THE_ANCHORED)
+    if lists_only_senders(facts.summary.users):
         return None
     return ok(
         "representative_arms", f"{message} The headline allows for this, unless the treatment decides who is listed."
@@ -152,34 +158,38 @@ def _how_far_off(facts: Facts) -> str:
 def traffic(facts: Facts) -> Check | None:
     """Eligible users outside the arms share as the control does, so the log must hold their views."""
     anchor, control = facts.design.anchor, facts.design.control
-    sent = facts.evidence.by_arm.means[control].select(("y_d", "y_s"))
+    sent = facts.evidence.by_arm.means[control].select(SENT)
     if anchor.traffic is None or not sent.mean.any():
         return None
     users = facts.summary.size
-    outside = anchor.views - facts.total("y_d", "y_s")
+    outside = anchor.views - facts.total(*SENT)
     unassigned = users / anchor.traffic - users
     expected = unassigned * Arms(points_of(facts.evidence.means), control).untreated_views() / users
     noise = math.sqrt(sent.cov.sum() * unassigned * (unassigned + sent.users))
-    eligible = f"With traffic = {anchor.traffic:g}, a launch reaches {users + unassigned:,.0f} users"
+    setting = ExperimentSetting("traffic", float(f"{anchor.traffic:g}"))
+    eligible = Message("With ", setting, f", a launch reaches {users + unassigned:,.0f} users")
     if expected - outside <= max(3 * noise, (_TOO_MUCH_TRAFFIC - 1) * anchor.views):
-        return ok("traffic", f"{eligible}, and the log holds enough views for that many.")
+        return ok("traffic", eligible + ", and the log holds enough views for that many.")
     return warn(
         "traffic",
-        f"{eligible}. The {unassigned:,.0f} in no arm should have sent about {expected:,.0f} views, but the log has "
+        eligible + f". The {unassigned:,.0f} in no arm should have sent about {expected:,.0f} views, but the log has "
         f"{max(outside, 0):,.0f} from outside the arms. The relative effect is then too large.",
         "If the log was exported for the experiment's users alone, remove traffic. Otherwise correct it.",
     )
 
 
-def generations(facts: Facts) -> Check | None:
+def generations(facts: InputFacts) -> Check | None:
     anchor, counts, depths = facts.design.anchor, facts.counts, facts.totals.depths
     if depths == "logged" and counts.odd_depths > _ODD_DEPTHS * counts.read and not facts.log.all_views:
         return warn(
             "generations",
             f"In {counts.odd_depths:,} rows the depth is empty or contradicts {facts.log.source.origin}, so views "
             "are put in the wrong generations.",
-            "A direct view has depth 1, and a reshare its parent's plus 1. Correct the column, or drop it and set "
-            "derive_depth = true.",
+            Message(
+                "A direct view has depth 1, and a reshare its parent's plus 1. Correct the column, or drop it and set ",
+                Setting("events", "derive_depth", True, "unsaid"),
+                ".",
+            ),
         )
     if anchor.generations > 1:
         *early, last, deeper = views = sent_by_generation(anchor.totals, anchor.generations)
@@ -191,29 +201,65 @@ def generations(facts: Facts) -> Check | None:
     return _unused_depths(facts)
 
 
-def _unused_depths(facts: Facts) -> Check | None:
-    by_origin = facts.measures.offspring
-    if facts.totals.depths == "not_stored":
-        advice = "The stored days were counted without depths. Run once with --rebuild, if the log still has them all."
-    else:
-        advice = "Set derive_depth = true under [events], or log a depth column."
+def _unused_depths(facts: InputFacts) -> Check | None:
+    """Whether direct views and reshares are passed on so differently that depths would change the estimate."""
+    by_origin = _offspring_by_origin(facts.sample) if has_parents(facts.log.source) else {}
     if len(by_origin) < 2 or not by_origin[False].children:
         return None
+    advice: Text = Message("Set ", Setting("events", "derive_depth", True), ", or log a depth column.")
+    if facts.totals.depths == "not_stored":
+        advice = "The stored days were counted without depths. Run once with --rebuild, if the log still has them all."
     direct, reshared = both = by_origin[False], by_origin[True]
     found = f"About {direct.share:.0%} of direct views lead to another, and {reshared.share:.0%} of reshared ones."
-    if reshared.children * facts.measures.sample.step < FEWEST_DEEP_VIEWS:
+    if reshared.children * facts.sample.step < FEWEST_DEEP_VIEWS:
         return ok("generations", f"{found} Too few views are deep for generations to be told apart.")
-    if _differ(direct.rate, reshared.rate, sum(one.variance / one.parents for one in both)):
+    if _differ(direct.rate, reshared.rate, sum(views.variance / views.parents for views in both)):
         found = f"A direct view leads to {direct.rate:.2g} more, and a reshared one to {reshared.rate:.2g}."
-    elif not _differ(direct.share, reshared.share, sum(one.share * (1 - one.share) / one.parents for one in both)):
+    elif not _differ(
+        direct.share, reshared.share, sum(views.share * (1 - views.share) / views.parents for views in both)
+    ):
         return ok("generations", f"{found} That is no clear reason to tell generations apart.")
     return warn(
         "generations", f"{found} Without depths one q stands for all generations, which biases the effect.", advice
     )
 
 
-def _differ(one: float, other: float, variance: float) -> bool:
-    low, high = sorted((one, other))
+@dataclass(frozen=True)
+class Offspring:
+    """The children of some sampled views."""
+
+    parents: int
+    children: int
+    variance: float
+    """Of one parent's number of children."""
+    passed_on: int
+    """The parents with any child. Unlike the rate, their share does not hang on a few viral views."""
+
+    @property
+    def rate(self) -> float:
+        return self.children / self.parents
+
+    @property
+    def share(self) -> float:
+        return self.passed_on / self.parents
+
+
+def _offspring_by_origin(sample: ViewSample) -> dict[bool, Offspring]:
+    """By whether the parent is itself a reshare."""
+    # State of the first release has no generation, and there a view with a parent stands in for a reshare.
+    reshare = F.coalesce(F.col("generation") > 1, F.col("parent_key").isNotNull())
+    parents = sample.families.groupBy("family").agg(
+        F.max(F.when(~F.col("as_child"), reshare.cast("int"))).alias("reshare"),
+        F.sum(F.col("as_child").cast("long")).alias("children"),
+    )
+    children = F.col("children")
+    figures = F.count("*"), F.sum("children"), F.var_pop(children.cast("double")), F.count(F.when(children > 0, 1))
+    rows = parents.where(F.col("reshare").isNotNull()).groupBy("reshare").agg(*figures).collect()
+    return {bool(origin): Offspring(*found) for origin, *found in rows}
+
+
+def _differ(first: float, second: float, variance: float) -> bool:
+    low, high = sorted((first, second))
     return bool(high > _OTHER_RATE * low and 2 * ndtr(-(high - low) / max(math.sqrt(variance), 1e-300)) < SURPRISING)
 
 

@@ -5,83 +5,85 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
 
-from flywheel_spark.advice import Text
-from flywheel_spark.checks.measures import Measures
-from flywheel_spark.checks.segments import Shifted
-from flywheel_spark.checks.selection import lists_only_senders
-from flywheel_spark.checks.settings import settings_of
+from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
 from flywheel_spark.documents.model import CheckStatus
 from flywheel_spark.documents.results import Check, Row, Settings, Spillover
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.census import WindowCounts
 from flywheel_spark.pipeline.cohort import Cohort
-from flywheel_spark.pipeline.log import PreparedLog
+from flywheel_spark.pipeline.days import DayCounts
+from flywheel_spark.pipeline.log import CheckedSample, PreparedLog
 from flywheel_spark.pipeline.summary import Summary
-from flywheel_spark.pipeline.task import Task
+from flywheel_spark.pipeline.task import Task, settings_of
 from flywheel_spark.pipeline.totals import Totals
-from flywheel_spark.stats.estimators import tested
+from flywheel_spark.stats.columns import Column
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.metrics import Design
 from flywheel_spark.stats.spillover import spillover_of
 from flywheel_spark.window import day_date
 
+SURPRISING = 0.001
+"""The p-value below which a test of the data's health fires. Checks run on every report, so it is strict."""
 MANY_INVALID = 0.001
 """The share of a table's rows that may be unreadable without a warning."""
 
-Finding = tuple[str, Text]
+USE_THE_ANCHORED = Message("Decide on the anchored estimate: remove ", ExperimentSetting("headline", "flywheel"), ".")
+
+Finding = tuple[Text, Text]
 """A sentence on what is wrong, and one of advice."""
 
 
 @dataclass(frozen=True)
-class Facts:
-    """All that an analysis has found, but for its checks."""
+class InputFacts:
+    """What is known of the tables before anything is totalled per user."""
 
     task: Task
     totals: Totals
-    measures: Measures
+    sample: CheckedSample
+    days: list[DayCounts]
     table: AssignmentTable
     cohort: Cohort
-    summary: Summary
-    treated_early: list[str]
-    """The signs that the treatment was on in the pre-period."""
-    evidence: Evidence
-    rows: list[Row]
-    shifted_segments: list[Shifted]
+    design: Design
 
     @property
     def log(self) -> PreparedLog:
         return self.totals.log
 
-    @property
-    def design(self) -> Design:
-        return self.evidence.design
+    @cached_property
+    def counts(self) -> WindowCounts:
+        return self.log.counts(self.task.window)
+
+
+@dataclass(frozen=True)
+class Facts(InputFacts):
+    """All that an analysis has found, but for its checks."""
+
+    summary: Summary
+    evidence: Evidence
+    rows: list[Row]
+    treated_early: list[str]
+    """A sentence for each sign that the treatment was on in the pre-period."""
+    shifted_segments: list[str]
+    """A sentence for each segment whose values the treatment seems to have changed."""
 
     @property
-    def tested(self) -> Evidence:
-        """The evidence behind the headline."""
-        return tested(self.design).view(self.evidence)
+    def headlines(self) -> list[Row]:
+        """The leading row of each metric and treatment, over all users."""
+        return [row for row in self.rows if row.headline and row.segment is None]
 
-    def total(self, *names: str) -> int:
+    def total(self, *columns: Column) -> int:
         """The views in these columns, over all users in arms."""
-        return round(sum(own.users * own.select(names).mean.sum() for own in self.evidence.moments.values()))
+        return round(sum(own.users * own.select(columns).mean.sum() for own in self.evidence.moments.values()))
 
     @cached_property
     def settings(self) -> Settings:
         return settings_of(self.task, self.log.source)
 
     @cached_property
-    def lists_only_senders(self) -> bool:
-        return lists_only_senders(self.summary.users)
-
-    @cached_property
     def spillover(self) -> dict[str, Spillover]:
         """By treatment; empty unless it is estimated."""
         arms = self.design.treatments if self.design.spillover else ()
         return {arm: spillover_of(self.design, self.evidence.means, arm, self.summary.regulars) for arm in arms}
-
-    @cached_property
-    def counts(self) -> WindowCounts:
-        return self.log.counts(self.task.window)
 
 
 def ok(name: str, message: Text) -> Check:
@@ -94,6 +96,12 @@ def warn(name: str, message: Text, advice: Text) -> Check:
 
 def fail(name: str, message: Text, advice: Text) -> Check:
     return Check(name=name, status="fail", message=message, advice=advice)
+
+
+def warn_of(name: str, findings: Sequence[Finding]) -> Check:
+    """One warning for several findings. A sentence or a piece of advice that repeats is given once."""
+    sentences, advice = zip(*findings, strict=True)
+    return warn(name, joined(dict.fromkeys(sentences)), joined(dict.fromkeys(advice)))
 
 
 def worst(checks: Iterable[Check]) -> Check:

@@ -6,12 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from flywheel_spark.checks.check import Facts, days_text, fail, ok, warn
+from pyspark.sql import Window as Frame
+from pyspark.sql import functions as F
+
+from flywheel_spark.checks.check import Facts, InputFacts, days_text, fail, ok, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.pipeline.census import on_days
 from flywheel_spark.pipeline.days import absent_days
-from flywheel_spark.stats.columns import PRE
+from flywheel_spark.pipeline.log import has_parents
+from flywheel_spark.pipeline.sample import ViewSample
 from flywheel_spark.window import Window, day_date
 
 _MANY_UNSEEN = 0.05
@@ -22,10 +26,28 @@ _UNDO = (
     "The daily state has counted expired rows under other settings, or from other columns of the log. Undo that "
     "change, and the next run uses those counts again."
 )
+_LONGEST_RUN = 14
+_SATURDAY = 5
+_LOW, _LOW_FOR_DAYS, _LOW_AT_THE_END, _LOW_ON_A_WEEKEND, _HIGH = 0.6, 0.5, 0.4, 0.2, 1.8
+NEARLY_EMPTY = 0.05
+_CLUSTERING = 3
+"""Views come in shares and cascades, so counts of them vary about this many times more than independent ones."""
+_STANDARD_ERRORS = 4
+_HEAVIEST_WEIGHT = 20
 
 
-def young_window(facts: Facts) -> Check | None:
-    lags = facts.measures.lags
+@dataclass(frozen=True)
+class Lags:
+    """How long a reshare takes."""
+
+    pairs: int
+    mean_hours: float
+    unseen: float
+    """The estimated share of the window's reshares that fall after its end."""
+
+
+def young_window(facts: InputFacts) -> Check | None:
+    lags = _measure_lags(facts.sample) if has_parents(facts.log.source) else None
     if lags is None or lags.pairs < _FEWEST_PAIRS:
         return None
     found = (
@@ -39,6 +61,28 @@ def young_window(facts: Facts) -> Check | None:
         f"{found} That pulls q and the multiplier down, unless as many come in from before its start.",
         "Let the experiment run until the window is at least 25 times as long as that lag.",
     )
+
+
+def _measure_lags(sample: ViewSample) -> Lags | None:
+    """None when one window's sample has no sampled pair of parent and child.
+
+    With views spread evenly over a window of length L, a reshare with lag t is seen with probability 1 - t/L.
+    Each seen one therefore stands for L / (L - t) in all.
+    """
+    as_child, members = F.col("as_child"), sample.families.where(F.col("time").isNotNull())
+    born = F.min(F.when(~as_child, F.col("time"))).over(Frame.partitionBy("family"))
+    hours = F.when(as_child & (F.col("time") >= born), (F.col("time") - born) / 3.6e9)
+    # Lags are rounded to two digits, which bounds the rows collected.
+    scale = F.pow(F.lit(10.0), F.floor(F.log10(F.col("hours") + 1e-6)) - 1)
+    groups = members.withColumn("hours", hours).groupBy((F.floor(F.col("hours") / scale + 0.5) * scale).alias("lag"))
+    rows = groups.agg(F.count("*"), F.min("time"), F.max("time")).collect()
+    pairs = sorted((lag, count) for lag, count, *_ in rows if lag is not None)
+    length = (max(row[3] for row in rows) - min(row[2] for row in rows)) / 3.6e9 if pairs else 0
+    if length <= 0:
+        return None
+    seen = sum(count for _, count in pairs)
+    whole = sum(count / max(1 - lag / length, 1 / _HEAVIEST_WEIGHT) for lag, count in pairs)
+    return Lags(seen, sum(lag * count for lag, count in pairs) / seen, 1 - seen / whole)
 
 
 def missing_days(facts: Facts) -> Check | None:
@@ -64,55 +108,16 @@ def missing_days(facts: Facts) -> Check | None:
             f"The log stops on {day_date(missing[0] - 1)}, before the window's end. The result covers the days so far.",
             "If the experiment is still running, read the sequential interval, not the fixed-horizon one.",
         )
-    advice = "Restore those days of the log and run again. If sharing was off or paused, list them as excluded_days."
+    what = "those days of the log and run again. If sharing was off or paused, list them as excluded_days."
+    advice = f"Restore {what}"
     if facts.log.stored.set_aside:
-        advice = f"{_UNDO} Or {advice[0].lower()}{advice[1:]}"
+        advice = f"{_UNDO} Or restore {what}"
     return fail(
         "missing_days",
         f"The log has no rows for {days_text(missing)}. Views per user are too low, and reshares are cut off from the "
         "views that caused them.",
         advice,
     )
-
-
-def unusual_days(facts: Facts) -> Check | None:
-    if len(facts.measures.days) < 2:
-        return None
-    by_day = {one.day: one for one in facts.measures.days}
-    # Noise is judged on the rows that were seen, which are a sample's when there is no window.
-    sizes = unusual_sizes({day: min(one.views, one.observed) for day, one in by_day.items()}, facts.task.window)
-    sentences = [
-        f"{day_date(one.day)} has {by_day[one.day].views:,} views, {one.found / one.usual:.2g} times those of the "
-        "days beside it."
-        for one in sizes
-    ]
-    sentences += _changed_shares(facts)
-    if not sentences:
-        return ok("unusual_days", f"None of the {len(by_day):,} days differs sharply from its neighbours.")
-    empty = facts.task.window.bounded and any(one.found < NEARLY_EMPTY * one.usual for one in sizes)
-    more = [f"There are {len(sentences) - _MOST_FINDINGS} more such changes."] * (len(sentences) > _MOST_FINDINGS)
-    return (fail if empty else warn)(
-        "unusual_days",
-        " ".join([*sentences[:_MOST_FINDINGS], *more, "If that comes from logging, the effect is distorted."]),
-        "Compare the chart of the log by day with what you know of those days. Restore or reload them if the log is "
-        "at fault, or list them as excluded_days.",
-    )
-
-
-def _changed_shares(facts: Facts) -> Iterator[str]:
-    """Thin days are passed over: the last stragglers of a log are all reshares, and its first rows all direct."""
-    usual = statistics.median(one.views for one in facts.measures.days)
-    days = [one for one in facts.measures.days if one.views >= usual / 5]
-    reshares = {one.day: (one.reshare_share, one.observed) for one in days if one.reshare_share is not None}
-    # A launch can raise resharing by much, and the first day lacks the reshares of the day before.
-    for one in sudden_changes(reshares, lambda before, now: now < 0.65 * before or now > 3 * before):
-        yield f"On {day_date(one.day)}, reshares go from {one.usual:.0%} of the views to {one.found:.0%}."
-    for at, metric in enumerate(facts.task.config.valued_metrics):
-        if at in facts.log.stored.lack_metrics:
-            continue
-        filled = {one.day: (one.filled[at], one.observed) for one in days if one.filled is not None}
-        for one in sudden_changes(filled, lambda a, b: abs(a - b) > 0.15 or max(a, b) > 2.5 * min(a, b)):
-            yield f"On {day_date(one.day)}, views with a value of {metric} go from {one.usual:.0%} to {one.found:.0%}."
 
 
 def late_rows(facts: Facts) -> Check | None:
@@ -124,11 +129,10 @@ def late_rows(facts: Facts) -> Check | None:
             "again, since other days of the window have expired from the log, so the earlier counts are kept.",
             "If the files were only compacted, the result stands. Otherwise restore the expired days, and run again.",
         )
-    delays = [
-        (one.partition - one.day, one.rows)
-        for one in on_days(facts.log.row_counts, facts.task.window)
-        if one.partition is not None and one.day is not None
-    ]
+    delays = []
+    for count in on_days(facts.log.row_counts, facts.task.window):
+        if count.partition is not None and count.day is not None:
+            delays.append((count.partition - count.day, count.rows))
     slow = sum(rows for delay, rows in delays if delay > late_days + 1)
     if not (stored.late_rows or slow):
         return None
@@ -167,38 +171,47 @@ def stored_days(facts: Facts) -> Check | None:
     )
 
 
-def pre_period(facts: Facts) -> Check | None:
-    if (window := facts.task.windows.get(PRE)) is None:
+def unusual_days(facts: Facts) -> Check | None:
+    if len(facts.days) < 2:
         return None
-    if facts.treated_early:
-        return warn(
-            "pre_period",
-            f"{' '.join(facts.treated_early)} If the treatment was already on in the pre-period, CUPED would erase its "
-            f"effect, so the headline does not use CUPED{' or spillover' if facts.design.spillover else ''}.",
-            "Set start to the day on which the treatment was first on. If it was not on before, the rows with CUPED "
-            "are the better estimates.",
-        )
-    counts, missing = facts.log.counts(window), absent_days(facts.log.row_counts, window)
-    if counts.used and not missing:
-        return ok("pre_period", f"CUPED uses {counts.used:,} views from {window}.")
-    return warn(
-        "pre_period",
-        f"The pre-period has no rows for {days_text(missing) if missing else window}. The estimate is still valid, "
-        "but CUPED removes less noise than it could.",
-        "Restore those days of the log, or lower pre_period_days.",
+    by_day = {counts.day: counts for counts in facts.days}
+    # Noise is judged on the rows that were seen, which are a sample's when there is no window.
+    observed = {day: min(counts.views, counts.observed) for day, counts in by_day.items()}
+    sizes = unusual_sizes(observed, facts.task.window)
+    sentences = []
+    for odd in sizes:
+        views, times = by_day[odd.day].views, odd.found / odd.usual
+        sentences.append(f"{day_date(odd.day)} has {views:,} views, {times:.2g} times those of the days beside it.")
+    sentences += _changed_shares(facts)
+    if not sentences:
+        return ok("unusual_days", f"None of the {len(by_day):,} days differs sharply from its neighbours.")
+    empty = facts.task.window.bounded and any(odd.found < NEARLY_EMPTY * odd.usual for odd in sizes)
+    if len(sentences) > _MOST_FINDINGS:
+        sentences[_MOST_FINDINGS:] = [f"There are {len(sentences) - _MOST_FINDINGS} more such changes."]
+    return (fail if empty else warn)(
+        "unusual_days",
+        " ".join([*sentences, "If that comes from logging, the effect is distorted."]),
+        "Compare the chart of the log by day with what you know of those days. Restore or reload them if the log is "
+        "at fault, or list them as excluded_days.",
     )
 
 
-# MERGED: Days that stand out from their neighbours, in a series that has weekends, growth and launches.
-
-
-_LONGEST_RUN = 14
-_SATURDAY = 5
-_LOW, _LOW_FOR_DAYS, _LOW_AT_THE_END, _LOW_ON_A_WEEKEND, _HIGH = 0.6, 0.5, 0.4, 0.2, 1.8
-NEARLY_EMPTY = 0.05
-_CLUSTERING = 3
-"""Views come in shares and cascades, so counts of them vary about this many times more than independent ones."""
-_STANDARD_ERRORS = 4
+def _changed_shares(facts: Facts) -> Iterator[str]:
+    """Thin days are passed over: the last stragglers of a log are all reshares, and its first rows all direct."""
+    usual = statistics.median(counts.views for counts in facts.days)
+    days = [counts for counts in facts.days if counts.views >= usual / 5]
+    reshares = {
+        counts.day: (counts.reshare_share, counts.observed) for counts in days if counts.reshare_share is not None
+    }
+    # A launch can raise resharing by much, and the first day lacks the reshares of the day before.
+    for odd in sudden_changes(reshares, lambda before, now: now < 0.65 * before or now > 3 * before):
+        yield f"On {day_date(odd.day)}, reshares go from {odd.usual:.0%} of the views to {odd.found:.0%}."
+    for position, metric in enumerate(facts.task.config.valued_metrics):
+        if position in facts.log.stored.lack_metrics:
+            continue
+        filled = {counts.day: (counts.filled[position], counts.observed) for counts in days if counts.filled}
+        for odd in sudden_changes(filled, lambda a, b: abs(a - b) > 0.15 or max(a, b) > 2.5 * min(a, b)):
+            yield f"On {day_date(odd.day)}, views with a value of {metric} go from {odd.usual:.0%} to {odd.found:.0%}."
 
 
 @dataclass(frozen=True)
@@ -240,7 +253,7 @@ def sudden_changes(shares: Mapping[int, tuple[float, int]], sharp: Callable[[flo
     days, since = sorted(shares), 0
     unrest = _unrest([shares[day][0] for day in days])
     for at, day in enumerate(days[1:], 1):
-        before, (share, rows) = [shares[one] for one in days[max(since, at - 3) : at]], shares[day]
+        before, (share, rows) = [shares[earlier] for earlier in days[max(since, at - 3) : at]], shares[day]
         earlier = sum(count for _, count in before)
         usual = sum(part * count for part, count in before) / earlier
         both = (usual * earlier + share * rows) / (earlier + rows)
@@ -279,7 +292,7 @@ def _beyond_the_rhythm(rows: Mapping[int, int], day: int, side: int, sign: float
         for week in (-7, 7)
         if day + week in rows and side + week in rows
     ]
-    if not weekly and any(day_date(one).weekday() >= _SATURDAY for one in ([day, side] if sides == 1 else [day])):
+    if not weekly and any(day_date(either).weekday() >= _SATURDAY for either in ([day, side] if sides == 1 else [day])):
         return ratio > -math.log(_LOW_ON_A_WEEKEND)
     return ratio - max([0, *weekly]) > sign * math.log(limit)
 

@@ -2,6 +2,7 @@
 
 import math
 
+from flywheel_spark.advice import Command, ExperimentSetting, Message, Text, Under
 from flywheel_spark.checks.check import Facts, fail, ok, p_text, warn, worst
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Goal, Row
 from flywheel_spark.stats.aa import Calibration, calibrations
@@ -58,21 +59,21 @@ def _matters(facts: Facts, found: Dominance, spilling: list[tuple[str, str]]) ->
 
     key = {"metric": found.metric, "estimator": "", "arm": found.arm}
     with_all, without = (status([row_of(own, design, headline=True, **key)]) for own in (found.with_all, found.without))
-    return without not in (with_all, status([row for row in facts.rows if row.headline and row.segment is None]))
+    return without not in (with_all, status(facts.headlines))
 
 
-def _taming(facts: Facts, metrics: list[str]) -> str:
+def _taming(facts: Facts, metrics: list[str]) -> Text:
     """`cap` limits how many views a user counts for, so it helps only where share views themselves are dominated."""
     if SHARE_VIEWS in metrics:
-        return (
-            f"If they are real, {'a lower cap' if facts.design.cap else 'cap = 0.99 under [[experiments]]'} tames "
-            "them; `flywheel backtest` shows what that gains and costs on this log."
-        )
+        cap = "a lower cap" if facts.design.cap else ExperimentSetting("cap", 0.99, " under [[experiments]]")
+        backtest = Command("backtest") + " shows what that gains and costs on this log."
+        return Message("If they are real, ", cap, " tames them; ", backtest)
     source = facts.task.config.metrics[metrics[0]]
     if source.aggregate != "sum":
         return "If they are not real, leave them out with where."
     key = "a lower value_cap" if source.value_cap else "value_cap"
-    return f"If single values are extreme, set {key} under [metrics.{metrics[0]}], to the size that one may count for."
+    section = Under(f"metrics.{metrics[0]}")
+    return Message(f"If single values are extreme, set {key} ", section, ", to the size that one may count for.")
 
 
 def aa_calibration(facts: Facts) -> Check:
@@ -80,7 +81,7 @@ def aa_calibration(facts: Facts) -> Check:
     if not found:
         message = "The control has no estimate, so it cannot be split to test the p-values."
         return warn("aa_calibration", message, "See the other checks for the cause.")
-    return worst(calibration(metric, one) for metric, one in found.items())
+    return worst(calibration(metric, splits) for metric, splits in found.items())
 
 
 def calibration(metric: str, found: Calibration) -> Check:

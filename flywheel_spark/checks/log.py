@@ -1,15 +1,27 @@
-"""Checks of the log's rows."""
+"""Checks of the log's rows: that they can be read, and that they mean what they seem to."""
 
-from flywheel_spark.advice import joined
-from flywheel_spark.checks.check import MANY_INVALID, Facts, fail, ok, p_text, warn
-from flywheel_spark.checks.measures import REPEATS, SAMPLED_VIEWS, repeats_by_group
-from flywheel_spark.checks.selection import SURPRISING
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from pyspark.sql import Column as Expression
+from pyspark.sql import Window as Frame
+from pyspark.sql import functions as F
+
+from flywheel_spark.advice import Message, Setting, Under, joined
+from flywheel_spark.checks.check import MANY_INVALID, SURPRISING, Facts, InputFacts, fail, ok, p_text, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
+from flywheel_spark.pipeline.cohort import Cohort, agreed_group
+from flywheel_spark.pipeline.counting import deduplicates
+from flywheel_spark.pipeline.log import has_parents
+from flywheel_spark.pipeline.per_user import same_ids
+from flywheel_spark.pipeline.sample import ViewSample
+from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats import paper
+from flywheel_spark.stats.columns import Amount, Column
 from flywheel_spark.stats.delta import Estimate, contrast
 from flywheel_spark.stats.metrics import VIEWS
-from flywheel_spark.stats.moments import means_of
+from flywheel_spark.stats.moments import Group, Moments, means_of
 
 _MANY_DROPPED = 0.05
 _PLACEHOLDER_SHARE = 0.05
@@ -19,6 +31,12 @@ _RECEIVED, _SENT = 0.01, 0.03
 _TIMES_THE_NEXT = 5
 """Times the views of the twentieth most frequent user."""
 _FEWEST_VIEWS = 30
+_SOME_REPEATS, _MANY_REPEATS = 0.02, 0.05
+"""Gaps between two arms' shares of repeats. A few accounts can make the second, so it takes less evidence."""
+_SOME_UPSTREAM, _MOSTLY_UPSTREAM = 0.02, 0.2
+_FEWEST_UPSTREAM = 10
+_MANY_DISTANT = 0.001
+_VIEWS, _REPEATS = Column(Amount("views")), Column(Amount("repeats"))
 
 
 def input_files(facts: Facts) -> Check:
@@ -75,27 +93,29 @@ def event_ids(facts: Facts) -> Check | None:
     return warn(
         "event_ids",
         f"{found} Views per user are too low, and parents may be mistaken.",
-        "Name a column that is unique per view as event_id, or set dedupe = false under [events].",
+        Message("Name a column that is unique per view as event_id, or set ", Setting("events", "dedupe", False), "."),
     )
 
 
 def outsized_users(facts: Facts) -> Check | None:
-    frequent, sentences = facts.measures.frequent, []
+    frequent, sentences = facts.sample.frequent, []
     if frequent.views < _FEWEST_VIEWS:
         return None
     for role, users, share in (("receiver", frequent.receivers, _RECEIVED), ("sender", frequent.senders, _SENT)):
         floor = max(share * frequent.views, _TIMES_THE_NEXT * users[-1].views, _FEWEST_VIEWS)
-        sentences += [
-            f"The {role} {quoted([one.id])} has {one.views / frequent.views:.1%} of all views."
-            for one in users[:5]
-            if one.views >= floor
-        ]
+        for user in users[:5]:
+            if user.views >= floor:
+                sentences.append(f"The {role} {quoted([user.id])} has {user.views / frequent.views:.1%} of all views.")
     if not sentences:
         return ok("outsized_users", "No sender or receiver has an outsized share of the views.")
     return warn(
         "outsized_users",
         " ".join([*sentences, "A crawler, a test account or a default id adds views that no person saw or shared."]),
-        "If that is what it is, leave it out with where under [events]. If it is a real user, the result stands.",
+        Message(
+            "If that is what it is, leave it out with where ",
+            Under("events"),
+            ". If it is a real user, the result stands.",
+        ),
     )
 
 
@@ -109,19 +129,25 @@ def origins(facts: Facts) -> Check:
             'If a value stands for "no parent", name it in no_parent; if discovery views are parents, include them '
             "in the log, with their event_id.",
         )
-    if placeholders := facts.measures.placeholders:
+    if placeholders := facts.sample.placeholders:
         return warn(
             "origins",
             f'Views from many senders have the parent_event_id {quoted(placeholders)}. If that means "no parent", '
             "direct views are being counted as reshares.",
-            "Add it to no_parent under [events].",
+            Message("Add it to no_parent ", Under("events"), "."),
         )
     if odd and config.events.no_sender is None:
         return warn(
             "origins",
             f'The sender {quoted(odd)} has a large part of all views. If that id means "no sender", discovery views '
             "are being counted as shared ones, and q is too low.",
-            "Name it in no_sender under [events]; if it is a real user, set no_sender = [].",
+            Message(
+                "Name it in no_sender ",
+                Under("events"),
+                "; if it is a real user, set ",
+                Setting("events", "no_sender", [], "unsaid"),
+                ".",
+            ),
         )
     if log.origin == "inferred":
         return warn(
@@ -134,33 +160,37 @@ def origins(facts: Facts) -> Check:
     return ok("origins", f"Origins come from the {log.origin} column.")
 
 
-# MERGED: Checks that the log's rows mean what they seem to.
-
-
-_SOME_REPEATS, _MANY_REPEATS = 0.02, 0.05
-"""Gaps between two arms' shares of repeats. A few accounts can make the second, so it takes less evidence."""
-_SOME_UPSTREAM, _MOSTLY_UPSTREAM = 0.02, 0.2
-_FEWEST_UPSTREAM = 10
-_MANY_DISTANT = 0.001
-
-
 def repeated_views(facts: Facts) -> Check | None:
     columns, design = facts.log.source.columns, facts.design
     if "content_id" not in columns or "weight" in columns or facts.task.config.events.unique_views:
         return None
-    means = means_of(repeats_by_group(facts.measures.sample, facts.cohort))
+    means = means_of(_repeats_by_group(facts.sample, facts.cohort))
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
-        gap = contrast(paper.ratio(comparison, REPEATS, SAMPLED_VIEWS), comparison, means, design.alpha)
+        gap = contrast(paper.ratio(comparison, _REPEATS, _VIEWS), comparison, means, design.alpha)
         if _repeats_differ(gap, len(design.treatments)):
             return warn(
                 "repeated_views",
                 f"Of the views sent by {arm}, {gap.treatment:.1%} repeat the sender, receiver and content of another, "
                 f"against {gap.control:.1%} in {design.control} ({p_text(gap.p_value or 0)}). One arm may log views "
                 "twice, its links may be reopened more, or some accounts may open each other's. All count as views.",
-                "Unless such repeats are what you want more of, set unique_views = true under [events].",
+                Message(
+                    "Unless such repeats are what you want more of, set ", Setting("events", "unique_views", True), "."
+                ),
             )
     return ok("repeated_views", "No arm clearly has more views that repeat a sender, receiver and content.")
+
+
+def _repeats_by_group(sample: ViewSample, cohort: Cohort) -> dict[Group, Moments]:
+    """Over each group's sampled senders: their `views`, and the `repeats` of a receiver and content among those."""
+    triples = sample.triples.groupBy(F.col("sender_id").alias("user_id"), "triple").count()
+    senders = triples.groupBy("user_id").agg(F.sum("count").alias("views"), F.count("*").alias("triples"))
+    listed = F.broadcast(same_ids(senders, cohort.frame)).join(cohort.frame, "user_id", "inner")
+    figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
+    table = listed.groupBy("user_id").agg(agreed_group(cohort), *figures)
+    with ExitStack() as caches:
+        users, _ = users_of(UserTable(table, cohort.groups, (_VIEWS, _REPEATS), cohort.rows), caches)
+        return users.moments()
 
 
 def _repeats_differ(gap: Estimate, tests: int) -> bool:
@@ -170,9 +200,19 @@ def _repeats_differ(gap: Estimate, tests: int) -> bool:
     return (size > _SOME_REPEATS and p_value < SURPRISING) or (size > _MANY_REPEATS and p_value < 0.01)
 
 
-def resharers(facts: Facts) -> Check | None:
-    found = facts.measures.resharers
-    if found is None or not found.reshares:
+class Resharers(NamedTuple):
+    """Counts of the reshares whose parent is in the sample."""
+
+    reshares: int
+    upstream: int
+    """Those that name their parent's sender as their own."""
+    renamed: int
+    """Those that name neither end of their parent, as when its receiver has since logged in."""
+
+
+def resharers(facts: InputFacts) -> Check | None:
+    found = count_resharers(facts)
+    if not found.reshares:
         return None
     share = found.upstream / found.reshares
     if share > _SOME_UPSTREAM and found.upstream >= _FEWEST_UPSTREAM:
@@ -191,30 +231,36 @@ def resharers(facts: Facts) -> Check | None:
     )
 
 
-def distant_copies(facts: Facts) -> Check | None:
-    found = facts.measures.distant_copies
-    if found is None or found.share <= _MANY_DISTANT:
+def count_resharers(facts: InputFacts) -> Resharers:
+    """Whether each reshare's sender is the one who received its parent."""
+
+    def of_parent(name: str) -> Expression:
+        return F.max(F.when(~F.col("as_child"), F.col(name))).over(Frame.partitionBy("family"))
+
+    if not has_parents(facts.log.source):
+        return Resharers(0, 0, 0)
+    rows = facts.sample.families.withColumns({"sharer": of_parent("sender_id"), "viewer": of_parent("receiver_id")})
+    children = rows.where("as_child AND generation > 1 AND viewer IS NOT NULL")
+    upstream = "count(CASE WHEN sender_id != viewer AND sender_id = sharer THEN 1 END)"
+    renamed = "count(CASE WHEN sender_id != viewer AND sender_id != sharer THEN 1 END)"
+    counts = children.selectExpr("count(*) AS reshares", f"{upstream} AS upstream", f"{renamed} AS renamed")
+    return Resharers(*counts.collect()[0])
+
+
+def distant_copies(facts: InputFacts) -> Check | None:
+    """Copies that count as views in a daily run, because the first one's day was final when they came."""
+    config, sample = facts.task.config, facts.sample
+    if not facts.task.as_of or not deduplicates(facts.log.source, config):
+        return None
+    alike = sample.triples.groupBy("triple") if config.events.unique_views else sample.views.groupBy("key")
+    spans = alike.agg(F.count("*").alias("copies"), (F.max("day") - F.min("day")).alias("days"))
+    figures = "sum(copies)", "sum(CASE WHEN days > 0 THEN copies - 1 ELSE 0 END)", "max(days)"
+    views, distant, days = spans.selectExpr(*figures).collect()[0]
+    if not distant or distant / views <= _MANY_DISTANT:
         return None
     return warn(
         "distant_copies",
-        f"About {found.share:.1%} of the views are copies that came after the first one's day was final, up to "
-        f"{found.days} days later. They count twice, and the first can no longer take their outcomes.",
-        f"Raise late_days to {found.days} or more; the next run counts the window again.",
-    )
-
-
-def currencies(facts: Facts) -> Check | None:
-    mixed = dict(facts.measures.currencies)
-    for counted in facts.totals.metric_tables:
-        mixed |= counted.currencies
-    if not mixed:
-        return None
-    sentences = [
-        f"{metric} adds up rows in several currencies, such as {quoted(pair)}." for metric, pair in mixed.items()
-    ]
-    return warn(
-        "currencies",
-        " ".join(sentences),
-        "Convert the amounts by a query, or keep one currency with the metric's where. If they are in one unit "
-        "already, let the column's name say so, as amount_usd does.",
+        f"About {distant / views:.1%} of the views are copies that came after the first one's day was final, up to "
+        f"{days} days later. They count twice, and the first can no longer take their outcomes.",
+        f"Raise late_days to {days} or more; the next run counts the window again.",
     )

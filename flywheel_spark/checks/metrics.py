@@ -1,16 +1,19 @@
-"""Checks of the tables of per-user metrics."""
+"""Checks of the metrics: their tables, their currencies, and whether what a view leads to could be measured."""
 
 from collections.abc import Iterator
 
-from flywheel_spark.advice import joined
-from flywheel_spark.checks.check import MANY_INVALID, Facts, Finding, days_text, ok, warn
+from flywheel_spark.advice import Command, Message
+from flywheel_spark.checks.check import MANY_INVALID, Facts, Finding, InputFacts, days_text, ok, warn, warn_of
 from flywheel_spark.checks.days import NEARLY_EMPTY
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Spillover
-from flywheel_spark.pipeline.metric_tables import CountedTable
+from flywheel_spark.errors import quoted
+from flywheel_spark.pipeline.metric_tables import CountedTable, mixed_currencies, money_columns
+from flywheel_spark.pipeline.rows import value_name
 from flywheel_spark.stats.columns import OWN, Column
 
 _ROWS_EVERY_DAY = 10
 """With fewer on a usual day, a day may have none by chance."""
+_CLEAR_LOOP = 0.01
 
 
 def metric_tables(facts: Facts) -> Check | None:
@@ -21,8 +24,7 @@ def metric_tables(facts: Facts) -> Check | None:
     for counted in tables:
         findings += [*_missing_days(facts, counted), *_nobody(facts, counted), *_invalid_rows(counted)]
     if findings:
-        sentences, advice = zip(*findings, strict=True)
-        return warn("metric_tables", " ".join(sentences), joined(dict.fromkeys(advice)))
+        return warn_of("metric_tables", findings)
     return ok("metric_tables", " ".join(map(_summary, tables)))
 
 
@@ -39,7 +41,7 @@ def _missing_days(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
         yield f"{table} has no rows in the window.", advice
     elif counted.table.timed:
         usual = sorted(by_day.values())[len(by_day) // 2]
-        missing = [day.day for day in facts.measures.days if by_day[day.day] < NEARLY_EMPTY * usual]
+        missing = [day.day for day in facts.days if by_day[day.day] < NEARLY_EMPTY * usual]
         if missing and usual >= _ROWS_EVERY_DAY:
             yield f"{table} has no rows, or hardly any, for {days_text(missing)}. Its metrics lack those days.", advice
 
@@ -69,10 +71,21 @@ def _invalid_rows(counted: CountedTable) -> Iterator[Finding]:
         )
 
 
-# MERGED: Whether what a view leads to could be measured, and whether the headline of share views misses a loop.
-
-
-_CLEAR_LOOP = 0.01
+def currencies(facts: InputFacts) -> Check | None:
+    mixed = mixed_currencies(facts.sample.rows, money_columns(facts.task.config.valued_metrics, value_name))
+    for counted in facts.totals.metric_tables:
+        mixed |= counted.currencies
+    if not mixed:
+        return None
+    sentences = [
+        f"{metric} adds up rows in several currencies, such as {quoted(pair)}." for metric, pair in mixed.items()
+    ]
+    return warn(
+        "currencies",
+        " ".join(sentences),
+        "Convert the amounts by a query, or keep one currency with the metric's where. If they are in one unit "
+        "already, let the column's name say so, as amount_usd does.",
+    )
 
 
 def spillover(facts: Facts) -> Check | None:
@@ -84,8 +97,7 @@ def spillover(facts: Facts) -> Check | None:
     for arm, found in facts.spillover.items():
         findings += [*_unmeasured(facts, arm, found), *_loop(facts, arm, found)]
     if findings:
-        sentences, advice = zip(*findings, strict=True)
-        return warn("spillover", " ".join(dict.fromkeys(sentences)), joined(dict.fromkeys(advice)))
+        return warn_of("spillover", findings)
     weakest = min(abs(found.first_stage) for found in facts.spillover.values())
     return ok("spillover", f"The arms' contacts differ by {weakest:.0f} standard errors, and show no clear loop.")
 
@@ -94,11 +106,11 @@ def _left_out(facts: Facts) -> Check:
     message = "A daily report leaves out the spillover rows, since its state does not keep who shared with whom."
     deciding = [name for name in (facts.task.primary, *facts.task.guardrails) if name in facts.task.config.user_metrics]
     if not deciding:
-        return ok("spillover", f"{message} `flywheel analyze` gives them.")
+        return ok("spillover", Message(f"{message} ", Command("analyze"), " gives them."))
     return warn(
         "spillover",
         f"{message} So {', '.join(deciding)} is judged by the own effect alone.",
-        "Before you decide, run `flywheel analyze` with the same configuration.",
+        Message("Before you decide, run ", Command("analyze"), " with the same configuration."),
     )
 
 

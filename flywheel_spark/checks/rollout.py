@@ -2,16 +2,32 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
-from flywheel_spark.checks.check import Facts, Finding, ok, p_text, warn
-from flywheel_spark.checks.selection import SURPRISING
+from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
+from flywheel_spark.checks.check import (
+    SURPRISING,
+    USE_THE_ANCHORED,
+    Facts,
+    Finding,
+    InputFacts,
+    days_text,
+    ok,
+    p_text,
+    warn,
+    warn_of,
+)
+from flywheel_spark.checks.log import count_resharers
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
+from flywheel_spark.pipeline.days import absent_days
+from flywheel_spark.pipeline.summary import Summary
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import EARLY, U_D, W_S, Y_D
+from flywheel_spark.stats.columns import EARLY, PRE, SENT, U_D, W_S, Y_D, over
 from flywheel_spark.stats.delta import Estimate, contrast, points_of
 from flywheel_spark.stats.estimators import BY_NAME
 from flywheel_spark.stats.metrics import VIEWS
+from flywheel_spark.stats.moments import means_of
 
 _MANY_EARLY = 0.1
 _MANY_MISCOUNTED = 0.001
@@ -19,13 +35,16 @@ _UNEQUAL = 0.01
 _MUCH_MISSED = 0.05
 _MANY_LOGINS = 0.01
 _MOST_ARMS_NAMED = 3
+_ASSIGNED_EARLY = 0.01
+_UNLIKE = 0.005
+"""Less strict than the other tests, since a miss erases the effect and a false alarm only costs precision."""
 
 
 def enrolment(facts: Facts) -> Check | None:
     if not facts.design.anchor.rollout.late:
         return None
     early = facts.total(EARLY)
-    share = early / max(facts.total("y_d", "y_s"), 1)
+    share = early / max(facts.total(*SENT), 1)
     message = (
         f"Users in arms sent {early:,} views, {share:.0%} of theirs, before they were assigned. The anchored "
         "estimators do not count those as treated, and the others do."
@@ -35,8 +54,7 @@ def enrolment(facts: Facts) -> Check | None:
         findings += _undeclared(facts)
     if not findings:
         return ok("enrolment", message)
-    sentences, advice = zip(*findings, strict=True)
-    return warn("enrolment", " ".join([message, *sentences]), " ".join(advice))
+    return warn_of("enrolment", [(message, ""), *findings])
 
 
 def _miscounted(facts: Facts) -> Iterator[Finding]:
@@ -51,7 +69,7 @@ def _miscounted(facts: Facts) -> Iterator[Finding]:
 
 
 def _without_times(facts: Facts) -> Iterator[Finding]:
-    if not facts.measures.days:
+    if not facts.days:
         yield (
             "The log has no readable event_time, so no view is known to be early. If users came late, the effect is "
             "diluted.",
@@ -76,13 +94,13 @@ def _unequal_early_views(facts: Facts) -> Iterator[Finding]:
 def _undeclared(facts: Facts) -> Iterator[Finding]:
     design = facts.design
     if design.headline == "flywheel":
-        yield "The headline is thus diluted.", 'Decide on the anchored estimate: remove headline = "flywheel".'
+        yield "The headline is thus diluted.", USE_THE_ANCHORED
         return
     if facts.task.experiment.enrolment is not None:
         return
     on_exposure = replace(design.anchor, rollout=replace(design.anchor.rollout, on_exposure=True))
     answers = ["How much a launch adds depends on why they came late, and enrolment is not set."]
-    headlines = [row for row in facts.rows if row.headline and row.metric == SHARE_VIEWS and row.segment is None]
+    headlines = [row for row in facts.headlines if row.metric == SHARE_VIEWS]
     for row in headlines[:_MOST_ARMS_NAMED]:
         comparison = replace(design.comparison(VIEWS, row.arm), anchor=on_exposure)
         other = BY_NAME[row.estimator].estimate(comparison, facts.evidence)
@@ -91,8 +109,13 @@ def _undeclared(facts: Facts) -> Iterator[Finding]:
             answers.append(f"For {row.arm}, {both}.")
     yield (
         " ".join(answers),
-        'Set enrolment = "rollout" if traffic was raised or an app version spread, so that a launch would change the '
-        'early views too. Set enrolment = "exposure" if users are assigned when the feature could first reach them.',
+        Message(
+            "Set ",
+            ExperimentSetting("enrolment", "rollout"),
+            " if traffic was raised or an app version spread, so that a launch would change the early views too. Set ",
+            ExperimentSetting("enrolment", "exposure"),
+            " if users are assigned when the feature could first reach them.",
+        ),
     )
 
 
@@ -116,21 +139,28 @@ def views_received(facts: Facts) -> Check | None:
     return ok("views_received", "The arms receive about the same, as the method assumes.")
 
 
-def _on_receiving(facts: Facts) -> str:
+def _on_receiving(facts: Facts) -> Text:
     """The causes cannot be told apart from the log alone, so the likeliest comes first."""
-    spillover, resharers = facts.task.experiment.spillover, facts.measures.resharers
+    opening = Message(
+        "If the treatment changes how shares are shown or opened, set ", ExperimentSetting("affects", "both")
+    )
     logins = (
         "If the treatment makes people log in, their views only move from a device's id to the account's: join those "
         "ids, as in docs/recipes.md."
     )
-    opening = 'If the treatment changes how shares are shown or opened, set affects = "both"'
-    causes = [f"{opening} in place of spillover." if spillover else f"{opening}.", logins]
-    if resharers and resharers.renamed > _MANY_LOGINS * resharers.reshares:
-        causes = [f"Ids change in this log, from a view to its reshare. {logins}", causes[0]]
-    echo = "Otherwise contacts may be led to share other things, and send some of those back, which"
-    causes.append(f"{echo} the spillover rows allow for." if spillover else f"{echo} spillover = true measures.")
-    causes.append("Check too that arms were drawn user by user.")
-    return " ".join(causes)
+    echo = Message("Otherwise contacts may be led to share other things, and send some of those back, which ")
+    if facts.task.experiment.spillover:
+        opening += " in place of spillover."
+        echo += "the spillover rows allow for."
+    else:
+        opening += "."
+        echo += ExperimentSetting("spillover", True) + " measures."
+
+    causes: list[Text] = [opening, logins]
+    resharers = count_resharers(facts)
+    if resharers.renamed > _MANY_LOGINS * resharers.reshares:
+        causes = [f"Ids change in this log, from a view to its reshare. {logins}", opening]
+    return joined([*causes, echo, "Check too that arms were drawn user by user."])
 
 
 def _both_sides(facts: Facts) -> Check:
@@ -187,3 +217,48 @@ def _differs(gap: Estimate, tests: int) -> bool:
     if gap.p_value is None or gap.p_value * tests >= SURPRISING:
         return False
     return gap.relative is None or abs(gap.relative) > _UNEQUAL
+
+
+def pre_period(facts: Facts) -> Check | None:
+    if (window := facts.task.windows.get(PRE)) is None:
+        return None
+    if facts.treated_early:
+        return warn(
+            "pre_period",
+            f"{' '.join(facts.treated_early)} If the treatment was already on in the pre-period, CUPED would erase its "
+            f"effect, so the headline does not use CUPED{' or spillover' if facts.design.spillover else ''}.",
+            "Set start to the day on which the treatment was first on. If it was not on before, the rows with CUPED "
+            "are the better estimates.",
+        )
+    counts, missing = facts.log.counts(window), absent_days(facts.log.row_counts, window)
+    if counts.used and not missing:
+        return ok("pre_period", f"CUPED uses {counts.used:,} views from {window}.")
+    return warn(
+        "pre_period",
+        f"The pre-period has no rows for {days_text(missing) if missing else window}. The estimate is still valid, "
+        "but CUPED removes less noise than it could.",
+        "Restore those days of the log, or lower pre_period_days.",
+    )
+
+
+def signs_of_treatment(facts: InputFacts, summary: Summary) -> Iterator[str]:
+    """A sentence for each sign that the treatment was on in the pre-period. CUPED would take its effect for history."""
+    task, cohort, design = facts.task, facts.cohort, facts.design
+    if not design.cuped:
+        return
+    start = task.window.first or 0
+    early = sum(users for (day, _), users in cohort.enrolment.items() if day is not None and day < start)
+    if early > _ASSIGNED_EARLY * summary.size:
+        yield f"By assigned_at, {early / summary.size:.0%} of the users were assigned before {task.experiment.start}."
+    means = means_of(summary.users.moments())
+    pairs = list(product(design.summed_metrics, design.treatments))
+    for metric, arm in pairs:
+        comparison = design.comparison(metric, arm)
+        sent = paper.total(comparison, *over(PRE, metric.parts))
+        gap = contrast(sent, comparison, means, design.alpha)
+        if gap.p_value is not None and gap.p_value * len(pairs) < _UNLIKE:
+            yield (
+                f"In the pre-period, {metric.name} was already {gap.treatment:.4g} per user in {arm} against "
+                f"{gap.control:.4g} in {design.control} (p = {gap.p_value:.2g})."
+            )
+            return

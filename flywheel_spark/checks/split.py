@@ -1,29 +1,33 @@
 """Whether the arms' sizes are those that were meant, in each phase and on each day."""
 
-import json
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, xlogy
+from scipy.special import ndtr, xlogy
+from scipy.stats import chi2_contingency, chisquare
 
 from flywheel_spark import limits
-from flywheel_spark.checks.check import Facts, fail, ok, p_text, warn
-from flywheel_spark.checks.selection import SURPRISING
+from flywheel_spark.advice import ExperimentSetting, Message, Phrase, Setting, Text, Under, split_lines
+from flywheel_spark.checks.check import SURPRISING, Facts, fail, ok, p_text, warn
 from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.stats.moments import Array, by_phase
 from flywheel_spark.window import day_date
 
-# MERGED: Whether the arms' sizes fit a split, and whether that split stayed the same while users enrolled.
-
-
 _FEWEST_EXPECTED = 10
 _ROUND_SHARES = (0.05, 0.01, 0.001, 1e-4, 1e-5)
 _PLAUSIBLE = 0.01
+_ONE_STAGE = Message(
+    "Analyse one stage of the ramp-up: select its users by assigned_at, with where ", Under("assignments"), "."
+)
+_WHERE_TO_PASTE = Phrase(
+    "put the lines at the end of the experiment, in place of any split and phases that it has.",
+    "add the lines to the call, in place of any split and phases that it has.",
+    about=("split", "phases"),
+)
 
 
 @dataclass(frozen=True)
@@ -34,77 +38,6 @@ class Drift:
     """This arm's share differs most between the periods before this one and those from it on."""
     before: float
     after: float
-
-
-def drift(users: Array) -> Drift | None:
-    """From new users by period (rows, in order) and arm. None when there are too few for two periods.
-
-    A chi-square test finds any odd period, and a scan over all cuts finds a ramp or a step that it would dilute.
-    """
-    if len(users) < 2 or np.count_nonzero(users.any(axis=0)) < 2:
-        return None
-    arms = np.flatnonzero(users.any(axis=0))
-    users = users[:, arms]
-    shares, starts, since = users.sum(axis=0) / users.sum(), [0], 0.0
-    sizes = users.sum(axis=1)
-    least, later = _FEWEST_EXPECTED / shares.min(), sizes[::-1].cumsum()[::-1]
-    for period, size in enumerate(sizes):
-        if since >= least and later[period] >= least:
-            starts, since = [*starts, period], 0
-        since += size
-    if len(starts) < 2:
-        return None
-    table = np.add.reduceat(users, starts)
-    expected = np.outer(table.sum(axis=1), shares)
-    any_period = float(chdtrc((len(table) - 1) * (len(shares) - 1), ((table - expected) ** 2 / expected).sum()))
-    early = table.cumsum(axis=0)[:-1]
-    late = table.sum(axis=0) - early
-    before, after = (part / part.sum(axis=1, keepdims=True) for part in (early, late))
-    noise = np.sqrt(np.outer(1 / early.sum(axis=1) + 1 / late.sum(axis=1), shares * (1 - shares)))
-    cut, arm = np.unravel_index(np.argmax(np.abs(after - before) / noise), noise.shape)
-    tests = len(early) * (1 if len(shares) == 2 else len(shares))
-    any_cut = 2 * float(ndtr(-abs(after[cut, arm] - before[cut, arm]) / noise[cut, arm])) * tests
-    p_value = min(1.0, 2 * min(any_period, any_cut))
-    return Drift(p_value, int(arms[arm]), starts[cut + 1], before[cut, arm], after[cut, arm])
-
-
-def fit_of(users: Array, split: Array) -> float:
-    """The p-value of the arms' sizes under this split, whose shares need not add up to 1."""
-    planned = split > 0
-    if users[~planned].any():
-        return 0.0
-    if np.count_nonzero(planned) < 2:
-        return 1.0
-    expected = users.sum() * split[planned] / split.sum()
-    return float(chdtrc(len(expected) - 1, np.sum((users[planned] - expected) ** 2 / expected)))
-
-
-def changes(users: Array, level: float) -> list[int]:
-    """The periods with which a new split begins: the likeliest, and then those on each side of it in the same way."""
-    found = drift(users)
-    if found is None or found.p_value >= level:
-        return []
-    before = users.cumsum(axis=0)[:-1]
-    cut = 1 + int(np.argmax(_log_likelihood(before) + _log_likelihood(users.sum(axis=0) - before)))
-    return [*changes(users[:cut], level), cut, *(cut + later for later in changes(users[cut:], level))]
-
-
-def round_split(users: Array) -> Array:
-    """The plainest split that these arms' sizes fit. An arm without users gets no share."""
-    shares = users / users.sum()
-    equal = np.round((users > 0) / np.count_nonzero(users), 3)
-    for split in (equal, *(np.round(shares / step) * step for step in _ROUND_SHARES)):
-        if fit_of(users, split) >= _PLAUSIBLE:
-            return np.asarray(split)
-    return np.asarray(shares)
-
-
-def _log_likelihood(sizes: Array) -> Array:
-    """Of each row of arms' sizes, under its own shares."""
-    return np.asarray(xlogy(sizes, sizes / sizes.sum(axis=1, keepdims=True)).sum(axis=1))
-
-
-_ONE_STAGE = "Analyse one stage of the ramp-up: select its users by assigned_at, with where under [assignments]."
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +68,13 @@ def sample_ratio(facts: Facts) -> Check:
     holdouts = [arm for arm in facts.design.treatments if looks_like_holdout(arm) and arm not in planned]
     if not holdouts:
         return found
-    remedy = f"set holdout = {json.dumps(holdouts[0], ensure_ascii=False)} in the experiment"
+    remedy: Text = ExperimentSetting("holdout", holdouts[0], " in the experiment")
     if facts.cohort.holdout_rows or len(holdouts) > 1:
-        labels = json.dumps([experiment.holdout, *holdouts], ensure_ascii=False)
-        remedy = f"set arms = {{ {json.dumps(experiment.holdout)} = {labels} }} under [assignments]"
+        remedy = Setting("assignments", "arms", {experiment.holdout: [experiment.holdout, *holdouts]})
     return (fail if found.status == "fail" else warn)(
         "sample_ratio",
-        f"The label {quoted(holdouts)} is taken for a treatment, though it looks like a holdout. {found.message}",
-        f"If those users are in no arm, {remedy}. If they are an arm, name it in split.",
+        f"The label {quoted(holdouts)} is taken for a treatment, though it looks like a holdout. " + found.message,
+        Message("If those users are in no arm, set ", remedy, ". If they are an arm, name it in split."),
     )
 
 
@@ -214,9 +146,11 @@ def _changed_split(facts: Facts, new: _NewUsers, day: int, found: Drift) -> Chec
 
     advice = _ONE_STAGE
     if 1 < len(splits) <= limits.MAX_PHASES + 1 and all(split[0] for split in splits.values()):
-        advice = (
-            "If these are the splits that you meant, put the lines at the end of the experiment, in place of any "
-            f"split and phases that it has. Arms are then compared within phases.\n{_lines(splits, arms)}"
+        advice = Message(
+            "If these are the splits that you meant, ",
+            _WHERE_TO_PASTE,
+            " Arms are then compared within phases.\n",
+            _lines(splits, arms),
         )
     return fail("sample_ratio", " ".join(sentences), advice)
 
@@ -234,12 +168,84 @@ def _splits(new: _NewUsers) -> dict[int, Array]:
     return splits
 
 
-def _lines(splits: dict[int, Array], arms: Sequence[str]) -> str:
-    keys = [arm if re.fullmatch(r"[a-z0-9_-]+", arm) else json.dumps(arm, ensure_ascii=False) for arm in arms]
-    lines: list[str] = []
+def _lines(splits: dict[int, Array], arms: Sequence[str]) -> Text:
+    shares_by_start = {}
     for start, split in splits.items():
-        if lines:
-            lines += ["[[experiments.phases]]", f"start = {day_date(start)}"]
-        shares = [f"{key} = {share:.6g}" for key, share in zip(keys, split, strict=True) if share]
-        lines.append(f"split = {{ {', '.join(shares)} }}")
-    return "\n".join(lines)
+        shares = {arm: float(f"{share:.6g}") for arm, share in zip(arms, split, strict=True) if share}
+        shares_by_start[day_date(start)] = shares
+    return split_lines(shares_by_start)
+
+
+def drift(users: Array) -> Drift | None:
+    """From new users by period (rows, in order) and arm. None when there are too few for two periods.
+
+    A chi-square test finds any odd period, and a scan over all cuts finds a ramp or a step that it would dilute.
+    """
+    if len(users) < 2 or np.count_nonzero(users.any(axis=0)) < 2:
+        return None
+    arms = np.flatnonzero(users.any(axis=0))
+    users = users[:, arms]
+    shares = users.sum(axis=0) / users.sum()
+    starts = _large_enough_periods(users.sum(axis=1), _FEWEST_EXPECTED / shares.min())
+    if len(starts) < 2:
+        return None
+    table = np.add.reduceat(users, starts)
+    any_period = float(chi2_contingency(table, correction=False).pvalue)
+
+    early = table.cumsum(axis=0)[:-1]
+    late = table.sum(axis=0) - early
+    before, after = (part / part.sum(axis=1, keepdims=True) for part in (early, late))
+    noise = np.sqrt(np.outer(1 / early.sum(axis=1) + 1 / late.sum(axis=1), shares * (1 - shares)))
+    cut, arm = np.unravel_index(np.argmax(np.abs(after - before) / noise), noise.shape)
+    tests = len(early) * (1 if len(shares) == 2 else len(shares))
+    any_cut = 2 * float(ndtr(-abs(after[cut, arm] - before[cut, arm]) / noise[cut, arm])) * tests
+    p_value = min(1.0, 2 * min(any_period, any_cut))
+    return Drift(p_value, int(arms[arm]), starts[cut + 1], before[cut, arm], after[cut, arm])
+
+
+def _large_enough_periods(sizes: Array, least: float) -> list[int]:
+    """Where each run of periods begins, when they are joined so that every run has at least this many users."""
+    later = sizes[::-1].cumsum()[::-1]
+    starts, since = [0], 0.0
+    for period, size in enumerate(sizes):
+        if since >= least and later[period] >= least:
+            starts.append(period)
+            since = 0
+        since += size
+    return starts
+
+
+def fit_of(users: Array, split: Array) -> float:
+    """The p-value of the arms' sizes under this split, whose shares need not add up to 1."""
+    planned = split > 0
+    if users[~planned].any():
+        return 0.0
+    if np.count_nonzero(planned) < 2:
+        return 1.0
+    expected = users.sum() * split[planned] / split.sum()
+    return float(chisquare(users[planned], expected).pvalue)
+
+
+def changes(users: Array, level: float) -> list[int]:
+    """The periods with which a new split begins: the likeliest, and then those on each side of it in the same way."""
+    found = drift(users)
+    if found is None or found.p_value >= level:
+        return []
+    before = users.cumsum(axis=0)[:-1]
+    cut = 1 + int(np.argmax(_log_likelihood(before) + _log_likelihood(users.sum(axis=0) - before)))
+    return [*changes(users[:cut], level), cut, *(cut + later for later in changes(users[cut:], level))]
+
+
+def round_split(users: Array) -> Array:
+    """The plainest split that these arms' sizes fit. An arm without users gets no share."""
+    shares = users / users.sum()
+    equal = np.round((users > 0) / np.count_nonzero(users), 3)
+    for split in (equal, *(np.round(shares / step) * step for step in _ROUND_SHARES)):
+        if fit_of(users, split) >= _PLAUSIBLE:
+            return np.asarray(split)
+    return np.asarray(shares)
+
+
+def _log_likelihood(sizes: Array) -> Array:
+    """Of each row of arms' sizes, under its own shares."""
+    return np.asarray(xlogy(sizes, sizes / sizes.sum(axis=1, keepdims=True)).sum(axis=1))

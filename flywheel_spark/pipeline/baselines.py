@@ -28,9 +28,6 @@ def exposures_of(task: Task, log: PreparedLog, cohort: Cohort, summary: Summary)
     return {arm: Exposure(everyone, outside, population, summary.size) for arm, (everyone, outside) in sums.items()}
 
 
-# MERGED: The sums behind the exposure-weighted baselines EW and HEW.
-
-
 def credits(
     views: DataFrame, cohort: Cohort, users: Mapping[str, int], unlisted_count: bool
 ) -> tuple[dict[str, tuple[float, float]], int]:

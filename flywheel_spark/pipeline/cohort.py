@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark import limits
+from flywheel_spark.advice import Message, Under
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.pipeline.rows import InvalidRows, bounded_day, within_or_undated
 from flywheel_spark.stats.moments import Group, PhaseArm
@@ -92,9 +93,13 @@ def labels(assignments: DataFrame) -> ArmLabels:
                 latest[arm] = time
     if len(groups) > most or len(arms) > limits.MAX_ARMS:
         raise InputError(
-            f"The arm column has more than {limits.MAX_ARMS} different labels, such as "
-            f"{quoted((row[0] for row in groups), 3)}. Check that it holds arms and not ids, "
-            "or name the right column under [assignments] columns."
+            Message(
+                f"The arm column has more than {limits.MAX_ARMS} different labels, such as "
+                f"{quoted((row[0] for row in groups), 3)}. Check that it holds arms and not ids, "
+                "or name the right column ",
+                Under("assignments", "columns"),
+                ".",
+            )
         )
     return ArmLabels(arms, invalid, any(row[4] for row in groups), latest)
 

@@ -1,4 +1,4 @@
-"""The passes that count the log's rows: find repeated ids, take the census, and set copies and a sample aside."""
+"""The passes that count the log's rows: find repeated ids, take the census, and cache copies and a sample."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -32,10 +32,10 @@ class CountedRows:
     """Every row that was read, with its `status`."""
     readable: DataFrame
     """The readable rows of those days, with `previous_day`. Filter them with `rows.counts_in`."""
-    set_aside: DataFrame
-    """Those of them that are sampled, and a few others. They are cached."""
+    cached: DataFrame
+    """Of those, the sampled rows, plus the rows whose event id may repeat."""
     copies: DataFrame | None
-    """The rows whose event id repeats and a few others, when there are any."""
+    """The rows whose event id may repeat. None if no id does."""
     census: Census
     dense_ids: bool
     """See `IdSpread.dense`."""
@@ -69,13 +69,15 @@ def counted(
             rows = dedupe.without_copies(singles)
             sampled = is_sampled(strides(census.row_counts))
             if candidates is None:
-                set_aside = caches.enter_context(reused(rows.where(sampled)))
+                cached = caches.enter_context(reused(rows.where(sampled)))
                 copies = None
             else:
-                ordered = caches.enter_context(reused(_set_aside(events, candidates, sampled, earlier_copies, days)))
-                set_aside = ordered.where(~F.col("is_earlier"))
+                ordered = caches.enter_context(
+                    reused(_candidates_and_sample(events, candidates, sampled, earlier_copies, days))
+                )
+                cached = ordered.where(~F.col("is_earlier"))
                 copies = ordered.where("compared").select(rows.columns)
-                others = set_aside.where("is_candidate").select(rows.columns)
+                others = cached.where("is_candidate").select(rows.columns)
                 census += take_census(others, days)
                 rows = stacked([rows, others])
 
@@ -84,7 +86,7 @@ def counted(
             days=days,
             events=events,
             readable=rows.where(_is_readable(days)),
-            set_aside=set_aside.where(_is_readable(days)),
+            cached=cached.where(_is_readable(days)),
             copies=copies,
             census=census,
             dense_ids=spread is not None and spread.dense,
@@ -115,7 +117,7 @@ def _candidates(events: DataFrame, earlier: DataFrame | None, spread: IdSpread, 
     return broadcast_if_small(candidates, count) if count else None
 
 
-def _set_aside(
+def _candidates_and_sample(
     events: DataFrame, candidates: DataFrame, sampled: Column, earlier: DataFrame | None, days: Window
 ) -> DataFrame:
     """The candidates' rows, with their copies in order, and the sampled rows. One scan finds both."""

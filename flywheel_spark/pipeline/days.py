@@ -9,9 +9,12 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import functions as F
 
+from flywheel_spark.documents.results import MOST_DAYS
 from flywheel_spark.pipeline.census import RowCount, on_days
+from flywheel_spark.pipeline.log import PreparedLog
 from flywheel_spark.pipeline.rows import USED, is_counted, is_filled, value_names, weight
 from flywheel_spark.pipeline.sample import ViewSample
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.window import Window, day_number
 
 _QUARTER_HOUR = 900 * 10**6
@@ -29,6 +32,16 @@ class DayCounts:
     """By valued metric, the share of views whose outcome is neither empty nor zero."""
 
 
+def latest_days(task: Task, log: PreparedLog, sample: ViewSample) -> list[DayCounts]:
+    """The window's latest days that have views. Without a window, they are estimated from the sample."""
+    if not task.window.bounded:
+        return _sampled_days(sample, task.config.timezone)[-MOST_DAYS:]
+    days = days_of(log.row_counts, task.window)[-MOST_DAYS:]
+    if log.all_views:  # origins are looked up, so the rows' own say nothing
+        return [replace(day, reshare_share=None) for day in days]
+    return days
+
+
 def days_of(row_counts: Iterable[RowCount], window: Window) -> list[DayCounts]:
     """The window's days that have views, in order."""
     by_day: dict[int, list[RowCount]] = defaultdict(list)
@@ -39,7 +52,7 @@ def days_of(row_counts: Iterable[RowCount], window: Window) -> list[DayCounts]:
     return [day for day in days if day.views]
 
 
-def sampled_days(sample: ViewSample, zone: str) -> list[DayCounts]:
+def _sampled_days(sample: ViewSample, zone: str) -> list[DayCounts]:
     """The same from the sample's times, for an analysis that has no window and so has not counted by day."""
     timed = sample.views.where(F.col("time").between(*_SANE_TIMES))
     filled = [F.sum(is_filled(name)) for name in value_names(timed)]

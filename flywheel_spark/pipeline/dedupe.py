@@ -3,6 +3,9 @@
 Few ids repeat, so the ids alone are searched for candidates, and only the candidates' rows are ordered. That step is
 exact, so a candidate that does not repeat does no harm. No copy is removed here: each gets the day of the copy before
 it, and `rows.counts_in` then keeps the first copy of any window.
+
+Integer ids that lie close together are held as bitmaps, one row for each run of 64 ids. In the benchmark, that saves
+14% of a whole command in finding repeats, and 18% of one that derives depths.
 """
 
 from typing import NamedTuple
@@ -13,10 +16,6 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.engine.frames import by_key
 from flywheel_spark.pipeline.rows import hashed_id, value_names
-
-# MERGED: Sets of integer ids that lie close together, as bitmaps: one row then stands for a block of 64 ids.
-# MERGED: In the benchmark, they save 14% of a whole command in finding repeats, and 18% of one that derives depths.
-
 
 _IDS_PER_ROW = 8
 

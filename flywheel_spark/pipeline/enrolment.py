@@ -7,6 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import ExperimentSetting, Message, Under
 from flywheel_spark.config import Config, Experiment, label_key, looks_like_holdout
 from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.engine.stages import stage
@@ -73,9 +74,13 @@ def enrol(assigned: Assigned, log: PreparedLog) -> Cohort:
     control, holdout = label_key(experiment.control), label_key(experiment.holdout)
     if control not in found.arms:
         raise InputError(
-            f"The control arm {quoted([experiment.control])} is not in the assignments, whose labels are "
-            f"{quoted(sorted(found.arms))}.{suggestion(control, found.arms)} Set the experiment's control to one "
-            "of them, or map them under [assignments] arms."
+            Message(
+                f"The control arm {quoted([experiment.control])} is not in the assignments, whose labels are "
+                f"{quoted(sorted(found.arms))}.{suggestion(control, found.arms)} Set the experiment's control to one "
+                "of them, or map them ",
+                Under("assignments", "arms"),
+                ".",
+            )
         )
     arms = (control, *sorted(set(found.arms) - {control, holdout}))
     rows = rows.where(F.col("invalid_reason").isNull())
@@ -129,9 +134,12 @@ def require_comparison(cohort: Cohort, experiment: Experiment) -> None:
     if experiment.split and unplanned:
         holdout = next(filter(looks_like_holdout, unplanned), "...")
         raise InputError(
-            f"The assignments have the arm {quoted(unplanned)}, but split names only {quoted(sorted(planned))}. "
-            f"Give every arm its share, or name that label as the holdout: holdout = {quoted([holdout])}. An arm that "
-            "was dropped belongs in split, and is left out of the later phases."
+            Message(
+                f"The assignments have the arm {quoted(unplanned)}, but split names only {quoted(sorted(planned))}. "
+                "Give every arm its share, or name that label as the holdout: ",
+                ExperimentSetting("holdout", holdout),
+                ". An arm that was dropped belongs in split, and is left out of the later phases.",
+            )
         )
 
 

@@ -1,6 +1,5 @@
-"""The log as an analysis sees it: its views, each with its origin settled."""
+"""The log as an analysis sees it: its views, each with its origin settled, and a sample of them."""
 
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any, Literal
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import Message, Setting
 from flywheel_spark.config import Config
 from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import stage
@@ -146,8 +146,8 @@ def views_of(rows: CountedRows, config: Config, history: DataFrame | None) -> tu
     is_view = F.col("sender_id") != F.col("receiver_id")
     views = rows.readable.where(is_view)
     if history is None:
-        set_aside = rows.set_aside.where(is_view)
-        return views.withColumn("generation", generation()), set_aside.withColumn("generation", generation())
+        cached = rows.cached.where(is_view)
+        return views.withColumn("generation", generation()), cached.withColumn("generation", generation())
 
     if rows.source.origin == "inferred":
         receipts = history.where(within(_lookback(rows, config)))
@@ -165,9 +165,6 @@ def holds_all_views(source: EventLog, history: DataFrame | None) -> bool:
 
 def _lookback(rows: CountedRows, config: Config) -> Window:
     return rows.days.widened(config.events.lookback_days + 1, 0)
-
-
-# MERGED: The pipeline's first step, for a log that is read from scratch.
 
 
 @contextmanager
@@ -213,12 +210,8 @@ def prepared(
         )
 
 
-# MERGED: Refusing a window that has no views, or whose parents would give a wrong number.
-
-
 @dataclass(frozen=True)
-class CheckedSample:
-    sample: ViewSample
+class CheckedSample(ViewSample):
     frequent: FrequentIds
     placeholders: list[str]
     """The parent ids that seem to mean "none", where that matters and they are not declared to be real."""
@@ -247,10 +240,14 @@ def checked_sample(log: PreparedLog, task: Task) -> CheckedSample:
     parents_matter = task.baselines or log.source.origin == "parent_event_id"
     placeholders = frequent.placeholders if parents_matter and no_parent != () else []
     if placeholders and no_parent is None:
-        listed = ", ".join(json.dumps(value, ensure_ascii=False) for value in placeholders)
         raise InputError(
-            f"Views from different senders have the parent_event_id {quoted(placeholders)}, which looks like a "
-            f'placeholder for "no parent". If it is, set no_parent = [{listed}] under [events]; if it is a real '
-            "id, set no_parent = []."
+            Message(
+                f"Views from different senders have the parent_event_id {quoted(placeholders)}, which looks like a "
+                'placeholder for "no parent". If it is, set ',
+                Setting("events", "no_parent", placeholders),
+                "; if it is a real id, set ",
+                Setting("events", "no_parent", [], "unsaid"),
+                ".",
+            )
         )
-    return CheckedSample(sample, frequent, placeholders)
+    return CheckedSample(sample.rows, sample.step, frequent, placeholders)

@@ -1,4 +1,7 @@
-"""A sample of views, chosen by hash, together with all their children; and one of repeats. The checks share them."""
+"""The sample that the checks share, chosen by hash.
+
+It has some views with all their children, and all the views of some triples of sender, receiver and content.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -16,6 +19,8 @@ from flywheel_spark.pipeline.rows import PLACEHOLDERS, hashed_id, optional_names
 from flywheel_spark.window import Window
 
 _SAMPLED_VIEWS = 20_000
+_MOST_FREQUENT = 20
+_MANY_SENDERS = 3
 
 
 def stride(rows: int) -> int:
@@ -92,13 +97,6 @@ def _sampled(key: Column, step: Column) -> Column:
     return key.bitwiseAND(step.cast("long") - 1) == 0
 
 
-# MERGED: The senders, receivers and parents that occur most often in the sample.
-
-
-_MOST_FREQUENT = 20
-_MANY_SENDERS = 3
-
-
 class Frequent(NamedTuple):
     id: str
     views: int
@@ -107,6 +105,8 @@ class Frequent(NamedTuple):
 
 @dataclass(frozen=True)
 class FrequentIds:
+    """The senders, receivers and parents that occur most often in the sample."""
+
     views: int
     """In the sample."""
     senders: list[Frequent]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import functions as F
 
+from flywheel_spark.advice import ExperimentSetting, Message, Under
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.pipeline.cohort import Cohort, segment_name
@@ -66,8 +67,12 @@ class Summary:
     def require_users(self, arms: Sequence[str]) -> None:
         if empty := [arm for arm in arms if arm not in self.sizes]:
             raise InputError(
-                f"Every user of the arm {quoted(empty)} is also listed in another arm, and so belongs to neither. If "
-                "the table holds several experiments, name their column as experiment_id under [assignments] columns."
+                Message(
+                    f"Every user of the arm {quoted(empty)} is also listed in another arm, and so belongs to neither. "
+                    "If the table holds several experiments, name their column as experiment_id ",
+                    Under("assignments", "columns"),
+                    ".",
+                )
             )
         if self.active == 0:
             raise InputError(
@@ -81,8 +86,9 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period 
     experiment = task.experiment
     if experiment.affects == "both" and totals.log.stored.lack_receivers:
         raise InputError(
-            'affects = "both" needs what each user received, which an earlier release did not store, and the log no '
-            "longer has all the final days. Restore them, or remove affects."
+            ExperimentSetting("affects", "both")
+            + " needs what each user received, which an earlier release did not store, and the log no longer has all "
+            "the final days. Restore them, or remove affects."
         )
     rollout = Rollout(
         late=cohort is not None and cohort.late_users is not None,

@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from flywheel_spark.config import Config, Experiment, Headline, revised
-from flywheel_spark.errors import InputError
+from flywheel_spark.advice import ExperimentSetting, Message
+from flywheel_spark.config import Config, Experiment, Headline, Source, label_key, revised
+from flywheel_spark.documents.results import Settings
+from flywheel_spark.errors import InputError, without_secrets
+from flywheel_spark.inputs.events import EventLog
 from flywheel_spark.stats.columns import MAIN, PRE, Period
 from flywheel_spark.window import Window, day_number, midnight
 
@@ -80,15 +83,20 @@ class Task:
     def checked(self) -> "Task":
         """Itself, unless its windows cannot be laid out, it names an unknown metric, or its headline would be wrong."""
         _ = self.windows, self.primary, self.guardrails
+        both = ExperimentSetting("affects", "both")
         if self.headline == "flywheel" and (self.experiment.phases or self.experiment.affects == "both"):
-            key = "phases" if self.experiment.phases else 'affects = "both"'
-            raise InputError(f'The paper\'s estimator cannot allow for {key}. Set headline = "anchored".')
+            cause = "phases" if self.experiment.phases else both
+            anchored = ExperimentSetting("headline", "anchored")
+            raise InputError(Message("The paper's estimator cannot allow for ", cause, ". Set ", anchored, "."))
         if self.experiment.spillover and not self.experiment.pre_period_days:
             raise InputError("spillover finds each user's contacts in the pre-period. Set pre_period_days, such as 14.")
         if self.experiment.spillover and self.experiment.affects == "both":
             raise InputError(
-                'spillover takes a view to be worth the same in every arm, and affects = "both" says that it is not. '
-                "Remove one of the two."
+                Message(
+                    "spillover takes a view to be worth the same in every arm, and ",
+                    both,
+                    " says that it is not. Remove one of the two.",
+                )
             )
         return self
 
@@ -103,3 +111,35 @@ class Task:
         if self.window.first is None or last_day is None:
             return 1.0
         return (last_day - self.window.first + 1) / self.experiment.planned_days
+
+
+def settings_of(task: Task, source: EventLog) -> Settings:
+    """How the analysis was configured, as its result holds it."""
+    config, experiment = task.config, task.experiment
+    return Settings.model_validate(
+        experiment.model_dump()
+        | {
+            "timezone": config.timezone,
+            "alpha": config.alpha,
+            "control": label_key(experiment.control),
+            "metrics": {name: metric.column or "" for name, metric in config.valued_metrics.items()},
+            "metric_settings": {name: dict(metric, source=_place(metric)) for name, metric in config.metrics.items()},
+            "primary": task.primary,
+            "guardrails": task.guardrails,
+            "view_name": config.view_name,
+            "events": _place(config.events),
+            "assignments": _place(config.assignments),
+            "headline": task.headline,
+            "derive_depth": config.events.derive_depth,
+            "events_where": config.events.where,
+            "assignments_where": config.assignments.where,
+            "weighted": "weight" in source.columns,
+            "unique_views": config.events.unique_views,
+            "origin": source.origin,
+            "dedupe": config.events.dedupe and "event_id" in source.columns,
+        }
+    )
+
+
+def _place(source: Source) -> str | None:
+    return without_secrets(source.path) if source.path else source.place
