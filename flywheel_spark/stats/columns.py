@@ -3,7 +3,7 @@
 Spark (`pipeline.per_user`) and NumPy (`stats.counting`) both count a column from its declaration here.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal, Protocol, TypeVar
@@ -12,7 +12,7 @@ MOST_GENERATIONS = 5
 FEWEST_DEEP_VIEWS = 1000
 """A generation is told apart only if the window has this many views below it."""
 
-Name = TypeVar("Name", bound=str)
+Name = TypeVar("Name", bound=Hashable)
 
 
 @dataclass(frozen=True)
