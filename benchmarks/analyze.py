@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import effect, flywheel, medians, ratio, require_agreement, timed, write_config
-from benchmarks.logs import START, Log, assignments
+from benchmarks.logs import START, Log, assignments, mixed_assignments
 
 _OPEN_FILES = 256
 _WORTH_IT = "at least 1.05"
@@ -29,6 +29,8 @@ class Case:
     cuped: bool = False
     """Whether the first half of the log's days are a pre-period."""
     spillover: bool = False
+    full: bool = False
+    """Whether it has the log's metrics, a cap and a segment, and all users in arms, half of them late."""
     without: str = ""
     """The name of one of `shortcuts`, to turn it off."""
 
@@ -42,6 +44,8 @@ class Case:
             words.append("late enrolment")
         if self.cuped:
             words.append("spillover" if self.spillover else "CUPED")
+        if self.full:
+            words.append(f"{self.log.metrics} metrics, a cap, a segment and late users")
         if self.log.top_sender:
             words.append(f"one sender has {self.log.top_sender:.0%}")
         if self.log.files_per_day > 1:
@@ -88,6 +92,13 @@ def with_many_contacts(log: Log) -> list[Comparison]:
     return [(replace(case, log=replace(case.log, top_sender=0.3)), case, "") for case in cases]
 
 
+def full_configuration(log: Log) -> list[Comparison]:
+    """On a fifth of the events and users."""
+    log = replace(log, events=log.events // 5, users=log.users // 5, metrics=10)
+    cases = [Case(engine, log, share=1, cuped=True) for engine in ("sail", "spark")]
+    return [(replace(case, full=True), case, "") for case in cases]
+
+
 def skewed(log: Log) -> list[Comparison]:
     return [(Case("spark", replace(log, top_sender=0.3)), Case("spark", log), "at most 1.3")]
 
@@ -128,16 +139,20 @@ GROUPS = {
     "late": with_late_users,
     "spillover": with_spillover,
     "contacts": with_many_contacts,
+    "full": full_configuration,
     "skew": skewed,
     "files": small_files,
     "shortcuts": shortcuts,
 }
 
 
-def seconds_of(case: Case, data: Path, answers: dict[tuple[Log, float, bool, bool], list[float]]) -> float:
+def seconds_of(case: Case, data: Path, answers: dict[tuple[Log, float, bool, bool, bool], list[float]]) -> float:
     """Every run must give the answer of the first on the same rows."""
-    over_days = case.log.days if case.late else 0
-    tables = case.log.path(data), assignments(data, case.log.users, case.share, over_days=over_days)
+    if case.full:
+        users = mixed_assignments(data, case.log.users, case.log.days // 2, case.log.days // 2)
+    else:
+        users = assignments(data, case.log.users, case.share, over_days=case.log.days if case.late else 0)
+    tables = case.log.path(data), users
     if case.runner in ("textbook", "duckdb"):
         contender = [sys.executable, "-m", "benchmarks.contenders", case.runner, *tables, json.dumps(case.dedupe)]
         run = timed(str(case), contender)
@@ -147,7 +162,7 @@ def seconds_of(case: Case, data: Path, answers: dict[tuple[Log, float, bool, boo
             run = timed(str(case), _our_command(case, Path(folder), *tables))
             found = effect(Path(folder, "results.json"))
     rows = replace(case.log, files_per_day=1)
-    require_agreement(found, answers.setdefault((rows, case.share, case.dedupe, case.cuped), found))
+    require_agreement(found, answers.setdefault((rows, case.share, case.dedupe, case.cuped, case.full), found))
     return run.seconds
 
 
@@ -158,6 +173,10 @@ def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[ob
     window = f"[[experiments]]\nid = 'e'\nstart = {first}\nend = {last}\npre_period_days = {before}\n"
     if case.spillover:
         window += "spillover = true\n"
+    if case.full:
+        window += "cap = 0.99\nsegments = ['country']\n"
+        for position in range(case.log.metrics):
+            window += f"[metrics.metric_{position}]\ncolumn = 'outcome_{position}'\n"
     config = write_config(folder / "flywheel.toml", events, users, keys, window)
     arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner]
     command = flywheel(*arguments)
@@ -183,8 +202,8 @@ def main() -> None:
         times = medians({case: partial(run, case) for pair in comparisons for case in pair[:2]}, args.rounds)
         if "spark" in args.only and not {"sail", "alike"} & set(args.only):
             run(Case("duckdb", log))  # the textbook job keeps copies, so it cannot confirm our answer
-        for one, other, target in comparisons:
-            ratio(f"{one} / {other}", times[one] / times[other], target)
+        for first, second, target in comparisons:
+            ratio(f"{first} / {second}", times[first] / times[second], target)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,8 @@ class Log:
     files_per_day: int = 1
     contacts: int = 0
     """If set, most of a sender's views go to this many people."""
+    metrics: int = 0
+    """If set, the log has a `depth` column, and this many outcomes: outcome_0, outcome_1, ..."""
 
     def path(self, data: Path) -> Path:
         """The log's folder, written on first use."""
@@ -39,6 +41,8 @@ class Log:
             folder = folder.with_name(f"{folder.name}-{self.files_per_day}")
         if self.contacts:
             folder = folder.with_name(f"{folder.name}-contacts-{self.contacts}")
+        if self.metrics:
+            folder = folder.with_name(f"{folder.name}-metrics-{self.metrics}")
         if not (folder / "_SUCCESS").exists():
             for day in range(self.days):
                 self._write(self._day(day), folder / partition(day))
@@ -78,6 +82,11 @@ class Log:
                 "event_time": _times(day, hours),
             }
         )
+        if self.metrics:
+            depth = np.searchsorted(bounds, np.arange(size), side="right")
+            table = table.append_column("depth", pa.array(depth))
+        for position in range(self.metrics):
+            table = table.append_column(f"outcome_{position}", pa.array(rng.exponential(30, size).round(1)))
         copies = 1 + np.bincount(rng.integers(0, size, round(_REPEATED * size)), minlength=size)
         return table.take(np.repeat(order, copies))
 
@@ -118,6 +127,23 @@ def assignments(data: Path, users: int, share: float, experiments: int = 1, over
             file.parent.mkdir(parents=True, exist_ok=True)
             pq.write_table(pa.table(columns), file)
     return folder
+
+
+def mixed_assignments(data: Path, users: int, first_day: int, days: int) -> Path:
+    """All users, each with a country. Half are assigned as `first_day` begins, and the others over `days` days."""
+    file = data / f"assignments-{users}-mixed-{first_day}-{days}" / "part.parquet"
+    if not file.exists():
+        rng = np.random.default_rng(1000)
+        hours = rng.uniform(0, 24 * days, users) * (rng.random(users) < 0.5)
+        columns = {
+            "user_id": scattered(np.arange(users)),
+            "arm": pa.array(["control", "treatment"]).take(rng.integers(0, 2, users)),
+            "assigned_at": _times(first_day, hours),
+            "country": pa.array(["br", "de", "in", "jp", "us"]).take(rng.integers(0, 5, users)),
+        }
+        file.parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.table(columns), file)
+    return file.parent
 
 
 def scattered(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
