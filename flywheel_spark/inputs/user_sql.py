@@ -87,7 +87,9 @@ def with_neighbours(words: Sequence[Word]) -> Iterator[tuple[Word, Word, Word]]:
 
 def is_changing(word: Word, following: Word) -> bool:
     """Whether it is a function whose value differs from one pass to the next."""
-    return word.key in _CHANGING and (following.key == "(" or word.key.startswith("CURRENT_"))
+    if following.key == "(":
+        return word.key.strip("`") in _CHANGING
+    return word.key in ("CURRENT_DATE", "CURRENT_TIMESTAMP")
 
 
 def require_small_condition(words: Sequence[Word]) -> None:

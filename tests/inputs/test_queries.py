@@ -93,6 +93,7 @@ def test_a_named_table_has_the_keys_of_a_source_and_its_broken_lines_are_counted
         ("WITH one AS (SELECT 1) INSERT INTO other SELECT * FROM views", "cannot be run"),
         ("SELECT * FROM views) AS a CROSS JOIN (SELECT 1", "unbalanced"),
         ("SELECT * FROM views WHERE rand() < 0.5", "uses rand"),
+        ("SELECT * FROM views WHERE `rand`() < 0.5", "uses `rand`"),
         ("SELECT * FROM views WHERE event_time > current_date", "uses current_date"),
         ("SELECT sender FROM views", "cannot be run.*sender"),
         ("SELECT * FROM vews", r"cannot be run.*vews.*Under \[tables\] there are 'views'"),
