@@ -95,7 +95,7 @@ def statement_of(query: str, role: str) -> Statement:
                 role,
                 f"uses {word.key.lower()}, but must give the same rows in every pass and on every day. Remove that",
             )
-        if word.key in _ZONED_FUNCTIONS and following.key == "(":
+        if word.name in _ZONED_FUNCTIONS and following.key == "(":
             zoned = word.key.lower()
         elif (before.key, word.key, following.key) == ("AS", "TIMESTAMP", ")"):
             zoned = "a cast to TIMESTAMP"

@@ -45,6 +45,11 @@ class Word(NamedTuple):
     def key(self) -> str:
         return self.source.upper()
 
+    @property
+    def name(self) -> str:
+        """As the name of a function, which may stand in backticks."""
+        return self.key.strip("`")
+
 
 def words_of(sql: str) -> list[Word]:
     """Without comments and hints."""
@@ -88,7 +93,7 @@ def with_neighbours(words: Sequence[Word]) -> Iterator[tuple[Word, Word, Word]]:
 def is_changing(word: Word, following: Word) -> bool:
     """Whether it is a function whose value differs from one pass to the next."""
     if following.key == "(":
-        return word.key.strip("`") in _CHANGING
+        return word.name in _CHANGING
     return word.key in ("CURRENT_DATE", "CURRENT_TIMESTAMP")
 
 

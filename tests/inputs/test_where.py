@@ -210,7 +210,9 @@ def test_an_earlier_run_is_left_out_of_the_assignments(assignments, experiment, 
         ("`rand`() < 0.5", "same rows"),
         ("date < current_date", "same rows"),
         ("sender_id IN (SELECT 1)", "same rows"),
+        ("sender_id IN (FROM other)", "same rows"),
         ("unix_timestamp(event_time) > 5", "time zone"),
+        ("`unix_timestamp`(event_time) > 5", "time zone"),
     ],
 )
 def test_a_bad_condition_is_refused(events, saved, where, message, scan):

@@ -44,6 +44,8 @@ _ZONED_FUNCTIONS = {
 }
 """A condition's times have no zone, so even a conversion from or to seconds would take the session's."""
 
+_OWN_COLUMNS = "but may depend only on a row's own columns, since every pass must keep the same rows"
+
 _FUNCTION_PREFIX = "_function_"
 _BEFORE_VALUE = {
     *("AND", "OR", "NOT", "CASE", "WHEN", "THEN", "ELSE", "BETWEEN", "LIKE", "ILIKE", "RLIKE", "REGEXP", "DIV"),
@@ -75,6 +77,8 @@ def parse(text: str) -> Node:
     _require_repeatable(words)
     outline = _Outline(words)
     tree = exp.Paren(this=outline.parse())
+    if tree.find(exp.Query) is not None:  # such as IN (FROM other), which has no SELECT
+        raise InvalidSql(f"has a subquery, {_OWN_COLUMNS}")
     for function in list(tree.find_all(exp.Anonymous)):
         function.set("this", function.name.removeprefix(_FUNCTION_PREFIX))
         if has_unit(function) and (unit := function.expressions[0]).name.isidentifier():
@@ -165,11 +169,8 @@ def _require_repeatable(words: Sequence[Word]) -> None:
         if before.key == ".":
             continue
         if word.key == "SELECT" or is_changing(word, following):
-            raise InvalidSql(
-                f"uses {word.source}, but may depend only on a row's own columns, since every pass must keep the "
-                "same rows"
-            )
-        if word.key in _ZONED_FUNCTIONS and following.key == "(":
+            raise InvalidSql(f"uses {word.source}, {_OWN_COLUMNS}")
+        if word.name in _ZONED_FUNCTIONS and following.key == "(":
             raise InvalidSql(
                 f"uses {word.source}, which depends on the session's time zone; compare the column itself with a time"
             )
