@@ -29,9 +29,13 @@ class Forest:
 
     views: ViewArrays
     share: Integers
-    """By view, a number for its sender, parent and content together."""
+    """By view, the number of its share. A share is the views with one sender, parent and content."""
     eligible: Mask
     """By user."""
+    cyclic: int
+    """The number of rows that were dropped since they lie in a cycle of parents, or below one."""
+    cut_off: int
+    """The number of rows that were dropped since their parent is in the log, but some older ancestor is not."""
 
     def expected_untreated(self, thinning: Thinning) -> float:
         """The expected number of views with nobody treated.
@@ -75,34 +79,20 @@ class Rows:
     content: Integers
     direct: Mask
 
-    def __getitem__(self, at: Integers | Mask) -> "Rows":
-        return Rows(*(getattr(self, field.name)[at] for field in fields(self)))
-
-
-@dataclass(frozen=True)
-class Strays:
-    """The numbers of views whose ancestry reaches no direct view, though their parent is in the log."""
-
-    cyclic: int
-    """Those in a cycle of parents, or below one."""
-    cut_off: int
-    """Those with an ancestor whose parent is missing."""
-
-
-def count_strays(rows: Rows) -> Strays:
-    rows = _in_order(rows)
-    parent = _parents(rows)
-    oldest, _ = _ancestors(parent)
-    cyclic = parent[oldest] >= 0
-    cut_off = (parent >= 0) & ~cyclic & ~rows.direct[oldest]
-    return Strays(int(cyclic.sum()), int(cut_off.sum()))
+    def __getitem__(self, rows: Integers | Mask) -> "Rows":
+        return Rows(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def grow_forest(rows: Rows, listed: Integers | None) -> Forest:
-    """The views whose ancestry reaches a direct view, of which there is at least one. `listed` users are eligible."""
-    rows = _in_order(rows)
+    """The views whose ancestry reaches a direct view. Only `listed` users are eligible, or everyone if it is None."""
+    # In order of `event`. The other keys make the order the same on every engine.
+    rows = rows[np.lexsort((rows.parent, rows.content, rows.receiver, rows.sender, rows.event))]
     parent = _parents(rows)
-    depth = _depths(parent, rows.direct)
+    oldest, steps = _ancestors(parent)
+    cyclic = parent[oldest] >= 0
+    cut_off = (parent >= 0) & ~cyclic & ~rows.direct[oldest]
+    depth = np.where(rows.direct[oldest], steps + 1, 0)
+
     order = np.flatnonzero(depth)[np.argsort(depth[depth > 0], kind="stable")]
     place = np.full(len(depth) + 1, -1)  # its last entry is that of "no parent"
     place[order] = np.arange(len(order))
@@ -111,12 +101,7 @@ def grow_forest(rows: Rows, listed: Integers | None) -> Forest:
     sender, receiver = np.split(ends.astype(np.int32), 2)
     views = ViewArrays(len(users), sender, receiver, parent.astype(np.int32), depth[order].astype(np.int32))
     eligible = np.ones(len(users), bool) if listed is None else np.isin(users, listed)
-    return Forest(views, _numbered(sender, parent, rows.content), eligible)
-
-
-def _in_order(rows: Rows) -> Rows:
-    """By `event`, and the same whatever the engine."""
-    return rows[np.lexsort((rows.parent, rows.content, rows.receiver, rows.sender, rows.event))]
+    return Forest(views, _numbered(sender, parent, rows.content), eligible, int(cyclic.sum()), int(cut_off.sum()))
 
 
 def _parents(rows: Rows) -> Integers:
@@ -124,20 +109,14 @@ def _parents(rows: Rows) -> Integers:
     named = np.flatnonzero(rows.has_event)
     if not len(named):
         return np.full(len(rows.event), -1)
-    at = named[np.minimum(np.searchsorted(rows.event[named], rows.parent), len(named) - 1)]
-    return np.where(rows.has_parent & ~rows.direct & (rows.event[at] == rows.parent), at, -1)
-
-
-def _depths(parent: Integers, direct: Mask) -> Integers:
-    """0 for a view that reaches no direct view."""
-    oldest, steps = _ancestors(parent)
-    return np.where(direct[oldest], steps + 1, 0)
+    nearest = named[np.minimum(np.searchsorted(rows.event[named], rows.parent), len(named) - 1)]
+    return np.where(rows.has_parent & ~rows.direct & (rows.event[nearest] == rows.parent), nearest, -1)
 
 
 def _ancestors(parent: Integers) -> tuple[Integers, Integers]:
-    """Each view's oldest ancestor, which still has a parent only in a cycle, and the steps to it.
+    """Each view's oldest ancestor, and the steps to it. If that ancestor has a parent, it lies in a cycle.
 
-    Each round doubles the steps taken, so cycles and chains are cheap.
+    Each round doubles the steps taken, so cycles and long chains are cheap.
     """
     linked = parent >= 0
     ancestor, steps = np.where(linked, parent, np.arange(len(parent))), linked.astype(np.int64)
@@ -151,6 +130,6 @@ def _ancestors(parent: Integers) -> tuple[Integers, Integers]:
 def _numbered(*keys: Integers) -> Integers:
     """One number from 0 for each distinct combination."""
     order = np.lexsort(keys)
-    numbers = np.empty(len(order), np.int32)
-    numbers[order] = np.cumsum(np.r_[False, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)])
+    numbers = np.zeros(len(order), np.int32)
+    numbers[order[1:]] = np.cumsum(np.any([np.diff(key[order]) != 0 for key in keys], axis=0))
     return numbers

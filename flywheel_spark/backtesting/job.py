@@ -12,8 +12,9 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from flywheel_spark import limits
-from flywheel_spark.backtesting.forest import Forest, Rows, Strays, Thinning, count_strays, grow_forest
-from flywheel_spark.backtesting.scoring import SCORED, Trial, how_to_adopt, run_block, score, trusted
+from flywheel_spark.advice import Command, Flag, Message, Text, Under
+from flywheel_spark.backtesting.forest import Forest, Rows, Thinning, grow_forest
+from flywheel_spark.backtesting.scoring import SCORED, Trial, how_to_adopt, run_batch, score, trusted
 from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.pretests import Backtest, BacktestLog, BacktestSettings, Truth
 from flywheel_spark.engine.frames import reused, stacked, to_arrow
@@ -28,13 +29,13 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.terminal import progress
 
 _USUAL_CAP = 0.99
-_MOST_BLOCKS = 200
-_VIEWS_PER_BLOCK = 15_000_000
-"""Replicates times views. Each block carries the forest to a worker, so it should be worth the trip."""
+_MOST_BATCHES = 200
+_VIEWS_PER_BATCH = 15_000_000
+"""Replicates times views. Each batch sends the whole forest to a worker, so small batches waste time."""
 
 _SLOTS = 2**30
 _AIM = 0.8
-"""Of the bound. Cascades vary in size, so a sample that aims at the bound itself would often pass it."""
+"""A sample aims at this share of max_views. Cascades vary in size, so aiming at all of it would often exceed it."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,7 @@ class BacktestOptions:
 class Sample:
     forest: Forest
     fraction: float
-    """Of the log's cascades."""
-    strays: Strays
-    """Of the whole log, and so not counted in a sample."""
+    """The share of the log's cascades that the forest has."""
 
 
 def run(
@@ -78,9 +77,8 @@ def run(
     views, eligible = len(forest.share), int(forest.eligible.sum())
     untreated = forest.expected_untreated(trial.thinning)
     if untreated == views and trial.thinning.keep < 1:
-        raise InputError(
-            f"No eligible user sent a view that --on {trial.thinning.on} thins, so there is no effect to find."
-        )
+        flag = Flag("on", trial.thinning.on)
+        raise InputError(Message("No eligible user sent a view that ", flag, " thins, so there is no effect to find."))
     truth = Truth(effect=(views - untreated) / eligible, relative=views / untreated - 1)
     outcomes = _replicated(spark, forest, trial, options.replicates)
     scores = [score(name, outcomes, truth.effect, trial.alpha) for name in SCORED]
@@ -102,7 +100,7 @@ def run(
             views=views,
             users=forest.views.users,
             eligible_users=eligible,
-            cyclic=sample.strays.cyclic,
+            cyclic=forest.cyclic if sample.fraction == 1 else 0,  # a sample cannot count them
         ),
         truth=truth,
         results=scores,
@@ -119,15 +117,13 @@ def _cascades(
     with ExitStack() as caches, prepared(spark, task, events) as log:
         checked_sample(log, task)
         if not has_parents(log.source):
-            raise InputError(
-                "A backtest needs each view's parent, to remove a lost share's descendants. The log lacks "
-                f"{' and '.join(sorted({'event_id', 'parent_event_id'} - log.source.columns))}; name yours under "
-                "[events] columns. `flywheel aa` needs no parents."
-            )
+            lacking = " and ".join(sorted({"event_id", "parent_event_id"} - log.source.columns))
+            needed = "A backtest needs each view's parent, to remove a lost share's descendants."
+            remedy = Message("name yours ", Under("events", "columns"), ". ", Command("aa"), " needs no parents.")
+            raise InputError(Message(f"{needed} The log lacks {lacking}; ", remedy))
         if "weight" in log.source.columns:
-            raise InputError(
-                "A backtest needs a row for every view, and the log has weights. `flywheel aa` takes them."
-            )
+            found = "A backtest needs a row for every view, and the log has weights. "
+            raise InputError(Message(found, Command("aa"), " takes them."))
         listed = listed_users(read_assigned(table, task, caches), log.source) if table else None
         views, used = log.views.where(counts_in(task.window)), log.counts(task.window).used
         with stage(spark, "Sampling whole cascades"):
@@ -139,14 +135,14 @@ def _cascades(
 
 
 def _replicated(spark: SparkSession, forest: Forest, trial: Trial, replicates: int) -> list[dict[str, list[float]]]:
-    size = max(min(_VIEWS_PER_BLOCK // len(forest.share), replicates // 4), replicates // _MOST_BLOCKS, 1)
-    blocks = [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
+    size = max(min(_VIEWS_PER_BATCH // len(forest.share), replicates // 4), replicates // _MOST_BATCHES, 1)
+    batches = [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
     finished = {}
     with progress(0, replicates) as advance:
-        for at, text in run_all(spark, [partial(run_block, forest, trial, block) for block in blocks]):
-            finished[at] = json.loads(text)
-            advance(len(blocks[at]))
-    return [outcome for at in sorted(finished) for outcome in finished[at]]
+        for position, text in run_all(spark, [partial(run_batch, forest, trial, batch) for batch in batches]):
+            finished[position] = json.loads(text)
+            advance(len(batches[position]))
+    return [outcome for position in sorted(finished) for outcome in finished[position]]
 
 
 def sample_cascades(views: DataFrame, count: int, listed: DataFrame | None, most: int, seed: int) -> Sample:
@@ -170,18 +166,18 @@ def sample_cascades(views: DataFrame, count: int, listed: DataFrame | None, most
             table = to_arrow(chosen.limit(2 * most + 1))
             found = Rows(*(table[field.name].to_numpy() for field in fields(Rows)))
             if not found.direct.any():
-                raise InputError(_no_beginning(found) if fraction == 1 else _too_large(most))
+                raise InputError(_no_direct_view(found, fraction, most))
             if len(table) <= 2 * most:
                 forest = grow_forest(found, None if listed is None else _listed_among(chosen, listed).to_numpy())
                 if len(forest.share) <= most:
-                    return Sample(forest, fraction, _strays(found, forest, fraction))
+                    return Sample(forest, fraction)
         fraction /= 2
 
 
 def _candidates(rows: DataFrame, fraction: float, most: int, seed: int, caches: ExitStack) -> DataFrame:
-    """The sampled cascades, and at most `most` deep views of others, which have no direct view among these rows.
+    """The sampled cascades, plus at most `most` deep views of other cascades, which `grow_forest` then drops.
 
-    The cascades are followed a generation at a time, until all deeper reshares together are few enough to take along.
+    The cascades are followed a generation at a time, until all deeper reshares of the log are few enough to collect.
     """
     drawn = F.pmod(F.xxhash64("sender", "content", F.lit(seed % 2**62).cast("long")), F.lit(_SLOTS)) < fraction * _SLOTS
     parts = [caches.enter_context(reused(rows.where(F.col("direct") & drawn)))]
@@ -209,24 +205,19 @@ def _number(frame: DataFrame, name: str) -> Column:
     return number.alias(name)
 
 
-def _strays(rows: Rows, forest: Forest, fraction: float) -> Strays:
-    if fraction < 1 or len(forest.share) == len(rows.event):
-        return Strays(0, 0)
-    return count_strays(rows)
-
-
 def require_reshares(sample: Sample, most: int) -> None:
     if (sample.forest.views.depth > 1).any():
         return
     found = "No reshare descends from a direct view, so the log shows no cascades to test on."
     if sample.fraction < 1:
         raise InputError(
-            f"A sample of up to {most:,} views has no reshare that descends from a direct view. Raise --max-views, "
-            "and check that parent_event_id holds the event_id of an earlier view."
+            f"A sample of up to {most:,} views has no reshare that descends from a direct view. Raise "
+            + Flag("max-views")
+            + ", and check that parent_event_id holds the event_id of an earlier view."
         )
-    if sample.strays.cyclic:
-        raise InputError(f"{found} {_cycles(sample.strays)}")
-    if sample.strays.cut_off:
+    if sample.forest.cyclic:
+        raise InputError(f"{found} {_cycles(sample.forest.cyclic)}")
+    if sample.forest.cut_off:
         raise InputError(
             f"{found} Each chain of parents ends at a view that is missing. Check that the log and the window hold "
             "the views with which the cascades began."
@@ -237,18 +228,16 @@ def require_reshares(sample: Sample, most: int) -> None:
     )
 
 
-def _no_beginning(rows: Rows) -> str:
-    strays = count_strays(rows)
-    remedy = _cycles(strays) if strays.cyclic else "Check the origins."
+def _no_direct_view(rows: Rows, fraction: float, most: int) -> Text:
+    if fraction < 1:
+        return f"No whole cascade of the log fits in a sample of {most:,} views. Raise " + Flag("max-views") + "."
+    cyclic = grow_forest(rows, None).cyclic
+    remedy = _cycles(cyclic) if cyclic else "Check the origins."
     return f"The log has no direct view, so no cascade has a beginning. {remedy}"
 
 
-def _cycles(strays: Strays) -> str:
+def _cycles(cyclic: int) -> str:
     return (
-        f"The parents of {strays.cyclic:,} views lead round in a cycle. Correct parent_event_id: it names the earlier "
+        f"The parents of {cyclic:,} views lead round in a cycle. Correct parent_event_id: it names the earlier "
         "view through which the sender got the content."
     )
-
-
-def _too_large(most: int) -> str:
-    return f"No whole cascade of the log fits in a sample of {most:,} views. Raise --max-views."

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text, joined
 from flywheel_spark.backtesting.forest import Forest, Thinning
 from flywheel_spark.documents.pretests import QUANTILES, Score
 from flywheel_spark.pipeline.log import Depths
 from flywheel_spark.pipeline.task import Task
-from flywheel_spark.stats.counting import Mask, in_arms
+from flywheel_spark.stats.counting import Mask, Periods, in_arms
 from flywheel_spark.stats.delta import Estimate
-from flywheel_spark.stats.estimators import BY_NAME
+from flywheel_spark.stats.estimators import BY_NAME, columns_needed
 from flywheel_spark.stats.evidence import overall_evidence
 from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import Group
@@ -28,7 +29,9 @@ _PREFERRED = (("anchored", "anchored_capped", "flywheel"), ("dm_fo", "dm"))
 """The baselines miss part of any effect, however large the log, so they count only if all the others have a fault.
 Among estimators that are about as good, the one with the fewest assumptions comes first."""
 
-_GENERATIONS = "It was scored with generations: set derive_depth = true under [events], or log a depth column."
+_GENERATIONS = Message(
+    " It was scored with generations: set ", Setting("events", "derive_depth", True), ", or log a depth column."
+)
 
 
 @dataclass(frozen=True)
@@ -52,28 +55,28 @@ def draw(forest: Forest, trial: Trial, replicate: int) -> tuple[dict[Group, Mask
 
 
 def estimates(forest: Forest, trial: Trial, arms: dict[Group, Mask], kept: Mask) -> dict[str, Estimate]:
-    """By estimator. Nothing when an arm is empty, or no view remains."""
+    """By estimator. Empty when an arm has no users, or no view remains."""
     if not (kept.any() and all(members.any() for members in arms.values())):
         return {}
     anchor = forest.views.anchor(kept, trial.traffic, depths=True)
-    design = Design("control", ("treatment",), anchor, alpha=trial.alpha, cap=trial.cap)
-    evidence = overall_evidence(in_arms(forest.views.columns(kept, anchor), arms), design)
+    design = Design("control", ("treatment",), anchor, (VIEWS,), trial.alpha, baselines=True, cap=trial.cap)
+    columns = {column: forest.views.count(column, Periods(kept)) for column in columns_needed(design)}
+    evidence = overall_evidence(in_arms(columns, arms), design)
     return {name: BY_NAME[name].estimate(design.comparison(VIEWS, "treatment"), evidence) for name in SCORED}
 
 
-def run_block(forest: Forest, trial: Trial, replicates: range) -> str:
+def run_batch(forest: Forest, trial: Trial, replicates: range) -> str:
     """JSON: for each replicate, each defined estimator's effect and interval."""
-    found = (estimates(forest, trial, *draw(forest, trial, replicate)) for replicate in replicates)
-    return json.dumps(
-        [
-            {name: [one.effect, one.ci_low, one.ci_high] for name, one in some.items() if one.status == "ok"}
-            for some in found
-        ]
-    )
+    outcomes = []
+    for replicate in replicates:
+        found = estimates(forest, trial, *draw(forest, trial, replicate))
+        defined = {name: result for name, result in found.items() if result.status == "ok"}
+        outcomes.append({name: [result.effect, result.ci_low, result.ci_high] for name, result in defined.items()})
+    return json.dumps(outcomes)
 
 
 def score(name: str, outcomes: Sequence[Mapping[str, list[float]]], truth: float, alpha: float) -> Score:
-    """A replicate without an estimate finds nothing, and is left out of the other figures."""
+    """A replicate without an estimate counts against the power, and is left out of the other figures."""
     rows = np.array([outcome[name] for outcome in outcomes if name in outcome])
     found = np.zeros(len(outcomes))
     found[: len(rows)] = [low > 0 or high < 0 for _, low, high in rows]
@@ -82,14 +85,13 @@ def score(name: str, outcomes: Sequence[Mapping[str, list[float]]], truth: float
     for figure in ("bias", "mse", "coverage", "power"):
         fields[figure], fields[f"{figure}_se"] = figures.get(figure, (None, None))
     fields["quantiles"] = np.quantile(rows[:, 0], QUANTILES).tolist() if len(rows) > 1 else None
-    return Score.model_validate(
-        fields | {"objection": _objection(figures, 1 - len(rows) / len(outcomes), truth, alpha)}
-    )
+    fields["objection"] = _objection(figures, 1 - len(rows) / len(outcomes), truth, alpha)
+    return Score.model_validate(fields)
 
 
 def trusted(scores: Sequence[Score]) -> str | None:
     """The estimator of least error among those with no objection."""
-    sound = {one.estimator: one.mse for one in scores if one.objection is None and one.mse is not None}
+    sound = {own.estimator: own.mse for own in scores if own.objection is None and own.mse is not None}
     for names in _PREFERRED:
         if errors := {name: sound[name] for name in names if name in sound}:
             return next(name for name, error in errors.items() if error <= _AS_GOOD * min(errors.values()))
@@ -108,25 +110,19 @@ def _objection(figures: Mapping[str, tuple[float, float]], undefined: float, tru
     return None
 
 
-def how_to_adopt(trusted: str | None, task: Task, cap: float, depths: Depths) -> str:
-    """Only what is not yet set. Empty for a baseline, which cannot be the headline."""
-    if trusted == "flywheel":
-        return _sentence([] if task.headline == "flywheel" else ['set headline = "flywheel"'])
-    if trusted not in ("anchored", "anchored_capped"):
+def how_to_adopt(trusted: str | None, task: Task, cap: float, depths: Depths) -> Text:
+    """What to change so that analyses lead with this estimator. Empty for a baseline, which cannot be the headline."""
+    if trusted is None or (headline := BY_NAME[trusted].leads) is None:
         return ""
-    changes = []
-    if task.headline == "flywheel":
-        changes.append('set headline = "anchored"')
-    if trusted == "anchored" and task.experiment.cap:
+    anchored, capped = BY_NAME[trusted].anchored, BY_NAME[trusted].capped
+    changes: list[Text] = []
+    if task.headline != headline:
+        changes.append("set " + ExperimentSetting("headline", headline))
+    if anchored and not capped and task.experiment.cap:
         changes.append("remove cap")
-    if trusted == "anchored_capped" and not task.experiment.cap:
-        changes.append(f"set cap = {cap:g} under [[experiments]]")
-    if depths == "absent":
-        return f"{_sentence(changes)} {_GENERATIONS}"
-    return _sentence(changes)
-
-
-def _sentence(changes: list[str]) -> str:
-    if not changes:
-        return "With these settings it is the headline."
-    return f"To make it an analysis's headline, {' and '.join(changes)}."
+    if capped and not task.experiment.cap:
+        changes.append("set " + ExperimentSetting("cap", cap, " under [[experiments]]"))
+    advice = Message("With these settings it is the headline.")
+    if changes:
+        advice = Message("To make it an analysis's headline, ", joined(changes, " and "), ".")
+    return advice + _GENERATIONS if anchored and depths == "absent" else advice

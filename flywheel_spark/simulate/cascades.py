@@ -101,7 +101,7 @@ def spread(
     found: list[ShareViews] = []
     made = 0
     while sharers:
-        latest = [_offspring(world, thin(some), treated, rng) for some in sharers]
+        latest = [_offspring(world, thin(group), treated, rng) for group in sharers]
         for views in latest:  # the list grows by a generation with each turn
             if len(views.time):
                 depth = int(views.depth[0])
@@ -125,7 +125,7 @@ def enrolment(world: World, views: ShareViews) -> Array:
 
 
 def _discoveries(world: World, arms: Index, first: Array, last: Array | float, rng: np.random.Generator) -> Sharers:
-    """The discoveries between each user's `first` and `last` that have offspring; the many others are never made.
+    """The discoveries between each user's `first` and `last` that have offspring; the many others are never drawn.
 
     Lay a discovery's Poisson(λ) offspring on [0, 1]. Over all discoveries they have a rate that is a user's factor
     times a content's, so they are easy to draw. One at u is its discovery's first with probability exp(-λu),
@@ -145,7 +145,7 @@ def _discoveries(world: World, arms: Index, first: Array, last: Array | float, r
 
 
 def _led_to_share(world: World, views: ShareViews, rng: np.random.Generator) -> list[Sharers]:
-    """The loop: receivers who go on to discover other content, and share it with one person each. None, or one set."""
+    """The loop: receivers who go on to discover other content, and share it with one person each. Empty if none do."""
     parameters = world.parameters
     rate = world.loop_strength * _most_reach(world)
     source = np.repeat(np.arange(len(views.time)), rng.poisson(rate[views.receiver]))
@@ -183,16 +183,16 @@ def _offspring(world: World, sharers: Sharers, treated: Array, rng: np.random.Ge
 
 
 def _neighbours(world: World, senders: Index, rng: np.random.Generator) -> Index:
-    """One neighbour of each sender, with a chance in proportion to ϕ times the tie's weight: propose, and accept."""
+    """One neighbour of each sender, with a chance in proportion to ϕ times the tie's weight, by rejection sampling."""
     adjacency, receptivity = world.network.adjacency, world.parameters.receptivity
     first = adjacency.indptr[senders]
     degree, ceiling = adjacency.indptr[senders + 1] - first, world.keenest_neighbour[senders]
-    chosen, open_ = np.empty_like(senders), np.arange(len(senders))
-    while len(open_):
-        place, trial = rng.random((2, len(open_)))
-        tie = first[open_] + (place * degree[open_]).astype(np.intp)
-        chosen[open_] = proposed = adjacency.indices[tie]
-        open_ = open_[trial * ceiling[open_] > adjacency.data[tie] * receptivity[proposed]]
+    chosen, pending = np.empty_like(senders), np.arange(len(senders))
+    while len(pending):
+        place, trial = rng.random((2, len(pending)))
+        tie = first[pending] + (place * degree[pending]).astype(np.intp)
+        chosen[pending] = proposed = adjacency.indices[tie]
+        pending = pending[trial * ceiling[pending] > adjacency.data[tie] * receptivity[proposed]]
     return chosen
 
 

@@ -15,7 +15,7 @@ from flywheel_spark.simulate.cascades import (
     spread,
     treated_from,
 )
-from flywheel_spark.simulate.world import CONTROL, MEAN_WATCH_SECONDS, TREATMENT, UNLISTED, World
+from flywheel_spark.simulate.world import MEAN_WATCH_SECONDS, TREATMENT, UNLISTED, World
 from flywheel_spark.stats.moments import Array
 
 _MEAN_MINUTES = 4.0
@@ -29,7 +29,7 @@ class SimulatedRun:
     eligible_users: int
     """The listed users, the holdout included."""
     truth: float
-    """A launch's exact effect on all share views, over `eligible_users`. NaN when nobody is listed."""
+    """A launch's exact effect on all share views, divided by `eligible_users`. NaN when nobody is listed."""
     opened: Array | None
     """With `assign_on_sharing`, when each user first opened the share sheet; infinite for one who never did."""
     assigned: Array
@@ -54,16 +54,16 @@ def run_experiment(world: World, rng: np.random.Generator) -> SimulatedRun:
     else:
         views = spread(world, arms, rng, assigned=assigned)
     listed = int(np.count_nonzero(arms != UNLISTED))
-    effect = float(world.launches[TREATMENT].sum() - world.launches[CONTROL].sum())
-    return SimulatedRun(views, arms, listed, effect * (len(arms) / listed) if listed else math.nan, opened, assigned)
+    truth = world.views_effect * (len(arms) / listed) if listed else math.nan
+    return SimulatedRun(views, arms, listed, truth, opened, assigned)
 
 
-def watch_seconds(world: World, experiment: SimulatedRun, order: Index, rng: np.random.Generator) -> Array:
+def watch_seconds(world: World, experiment: SimulatedRun, order: Index | slice, rng: np.random.Generator) -> Array:
     """For the views at these positions: log-normal, and longer for a treated receiver."""
     views = experiment.views
-    seconds = rng.lognormal(math.log(MEAN_WATCH_SECONDS) - 1 / 2, 1, len(order))
     treated = treated_from(world, experiment.arms, experiment.assigned)
     is_treated = views.time[order] >= treated[views.receiver[order]]
+    seconds = rng.lognormal(math.log(MEAN_WATCH_SECONDS) - 1 / 2, 1, len(is_treated))
     return seconds * np.where(is_treated, 1 + world.scenario.watch_lift, 1)
 
 
@@ -71,8 +71,8 @@ def spread_through_sheet(world: World, arms: Index, rng: np.random.Generator) ->
     """The share views, and when each user first opened the share sheet in the window.
 
     Everyone opens the sheet as often as a treated user shares, since no arm shares more. Only then does the user's
-    arm act: it keeps each would-be view with the ratio of its φ to the treatment's, which leaves that arm's own law.
-    Before the window everyone behaves as the control does. So a user's first opening is free of their own arm.
+    arm act: it keeps each would-be view with probability φ / the treatment's φ, which gives that arm's distribution.
+    Before the window everyone behaves as the control does. So a user's first opening does not depend on their arm.
     """
     parameters, used, opened = world.parameters, behaviour(arms), np.full(len(arms), np.inf)
 
@@ -110,5 +110,4 @@ def minutes_effects(world: World) -> tuple[float, float]:
     scenario, parameters = world.scenario, world.parameters
     sessions = np.mean(parameters.activeness * (1 - parameters.arrival) * parameters.eligible)
     own = float(scenario.own_lift * _MEAN_MINUTES * sessions)
-    views = float(world.launches[TREATMENT].sum() - world.launches[CONTROL].sum())
-    return own, own + (scenario.worth or 0.0) * views
+    return own, own + (scenario.worth or 0.0) * world.views_effect

@@ -27,12 +27,12 @@ _BETWEEN_BLOCKS = 0.2
 """The chance of an edge between two blocks, over that within one."""
 
 _CLOSE_SHARE = 0.8
-"""Of all weight, what the ties between close contacts have over and above an even share of the rest."""
+"""Close ties get this share of all weight. The rest is spread evenly over all ties, the close ones included."""
 _SMOOTHING_STEPS = 3
 
 _ID = r'[^,;\s"]+'
 _SEPARATOR = r"(?:\s*[,;]\s*|\s+)"
-_EDGE = rf'^"?(?P<one>{_ID})"?{_SEPARATOR}"?(?P<other>{_ID})"?$'
+_EDGE = rf'^"?(?P<first>{_ID})"?{_SEPARATOR}"?(?P<second>{_ID})"?$'
 _PLAIN_INTEGER = r"^(0|[1-9][0-9]{0,17})$"
 
 
@@ -131,15 +131,15 @@ def _ends(graph: igraph.Graph) -> list[NDArray[np.int32]]:
         graph.write_edgelist(path)
         table = csv.read_csv(
             path,
-            csv.ReadOptions(column_names=["one", "other"], use_threads=False),
+            csv.ReadOptions(column_names=["first", "second"], use_threads=False),
             csv.ParseOptions(delimiter=" "),
-            csv.ConvertOptions(column_types={"one": pa.int32(), "other": pa.int32()}),
+            csv.ConvertOptions(column_types={"first": pa.int32(), "second": pa.int32()}),
         )
     return [column.to_numpy() for column in table.columns]
 
 
-def _adjacency(users: int, one: NDArray[np.int32], other: NDArray[np.int32]) -> sparse.csr_matrix:
-    half = sparse.csr_matrix((np.ones(len(one), bool), (one, other)), shape=(users, users))
+def _adjacency(users: int, first: NDArray[np.int32], second: NDArray[np.int32]) -> sparse.csr_matrix:
+    half = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), shape=(users, users))
     return (half + half.T).astype(float)
 
 
@@ -188,7 +188,7 @@ def _lines(path: str) -> pa.Array:
 
 
 def _has_header(ends: list[pa.Array]) -> bool:
-    """Whether the first line has two words, without digits, that no other line has."""
+    """Whether the first line is like `src,dst`: two words that do not look like ids, and that no other line has."""
     first = [end[0].as_py() for end in ends]
     again = any(pc.any(pc.equal(end.slice(1), word)).as_py() for end in ends for word in first)
     numbered = all(pc.all(pc.match_substring_regex(end.slice(1), "^[0-9]+$")).as_py() for end in ends)

@@ -7,6 +7,7 @@ import datetime as dt
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -91,9 +92,8 @@ def write_log(scenario: Scenario, seed: int, out: str) -> dict[str, Any]:
     if scenario.worth is not None:
         sessions = draw_sessions(world, experiment, rng)
         contents[f"sessions/{PART}"] = parquet_bytes(sessions_table(world, sessions, ids))
-    contents["flywheel.toml"] = _config(
-        scenario, max(days), everyone_listed=experiment.eligible_users == len(ids)
-    ).encode()
+    everyone_listed = experiment.eligible_users == len(ids)
+    contents["flywheel.toml"] = _config(scenario, max(days), everyone_listed=everyone_listed).encode()
     contents["truth.json"] = (json.dumps(truth, indent=2, allow_nan=False) + "\n").encode()
     replace_log(folder, contents)
     return truth
@@ -174,7 +174,7 @@ def event_tables(
     last = int(np.max(time // _DAY, initial=start + scenario.days - 1))
     days = range(start - scenario.pre_period_days, last + 1)
     cuts = np.searchsorted(time // _DAY, [*days, last + 1])
-    return {day_date(day): table.slice(cuts[at], cuts[at + 1] - cuts[at]) for at, day in enumerate(days)}
+    return {day_date(day): table[first:stop] for day, (first, stop) in zip(days, pairwise(cuts), strict=True)}
 
 
 def assignments_table(world: World, experiment: SimulatedRun, ids: pa.Array) -> pa.Table:
@@ -197,7 +197,7 @@ def assignments_table(world: World, experiment: SimulatedRun, ids: pa.Array) -> 
 
 
 def sessions_table(world: World, drawn: Sessions, ids: pa.Array) -> pa.Table:
-    """In order of time, without those of no length."""
+    """One row per session, in order of time. Sessions of no length are left out."""
     order = np.argsort(drawn.time, kind="stable")
     order = order[drawn.minutes[order] > 0]
     time = pa.array(_microseconds(world, drawn.time[order]), _TIMESTAMP)
@@ -214,8 +214,8 @@ def require_replaceable(folder: Folder, with_sessions: bool) -> None:
     folder.require_writable()
     entries = {entry.base_name: entry for entry in folder.entries()}
     foreign = [name for name in tables if name in entries and entries[name].is_file]
-    foreign += [name for name in ("truth.json", "flywheel.toml") if name in entries and not _ours(folder, name)]
-    foreign = foreign or [name for name in _table_files(folder, tables) if not _ignorable(name)]
+    foreign += [name for name in ("truth.json", "flywheel.toml") if name in entries and not _is_ours(folder, name)]
+    foreign = foreign or [name for name in _table_files(folder, tables) if not _is_harmless(name)]
     if foreign:
         raise InputError(f"{folder / foreign[0]} is not part of a simulated log. Move it, or choose another --out.")
 
@@ -232,14 +232,14 @@ def replace_log(folder: Folder, contents: Mapping[str, bytes]) -> None:
             _remove_empty_days(folder / "events")
 
 
-def _ours(folder: Folder, name: str) -> bool:
+def _is_ours(folder: Folder, name: str) -> bool:
     with suppress(OSError, ValueError, AttributeError):
         text = (folder.read(name) or b"").decode()
         return text.startswith(CONFIG_HEADING) or json.loads(text).get("generator") == GENERATOR
     return False
 
 
-def _ignorable(name: str) -> bool:
+def _is_harmless(name: str) -> bool:
     """Our own files, and those that Spark does not read."""
     return name.endswith(f"/{PART}") or name.rpartition("/")[2].startswith((".", "_"))
 

@@ -7,8 +7,10 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from flywheel_spark.advice import Message, Setting
 from flywheel_spark.config import Day, _Settings
 from flywheel_spark.config_file import absolute
+from flywheel_spark.errors import InputError
 
 MAX_USERS = 5_000_000
 MAX_EDGES = 100_000_000
@@ -16,6 +18,7 @@ MAX_VIEWS = 30_000_000
 MAX_RADIUS = 0.99
 
 _GRAPH_OF = {"rewiring": "watts_strogatz", "blocks": "block_model"}
+_RAMP = Setting("scenario", "rollout", "ramp", place="unsaid")
 
 
 class Scenario(_Settings):
@@ -40,7 +43,7 @@ class Scenario(_Settings):
 
     visitors: float = Field(0.0, ge=0, lt=1)
     eligible: float = Field(1.0, gt=0, le=1)
-    """The others share as the control does, also after a launch. Their views are in the log and in the truth."""
+    """Users who are not eligible share as the control does, even after a launch. The truth counts their views."""
     assign_on_sharing: bool = False
 
     delta: float = Field(0.5, ge=0, le=10)
@@ -61,7 +64,7 @@ class Scenario(_Settings):
 
     start: Day = dt.date(2026, 11, 1)
     days: int = Field(14, ge=1, le=1_000)
-    """The same activity is spread over them, so the truth does not change."""
+    """More days spread the same activity more thinly, so the truth does not depend on them."""
     pre_period_days: int = Field(0, ge=0, le=1_000)
     staggered: bool = False
     """Users arrive at uniform times. Each is assigned then, or at a share view in the window if that is sooner."""
@@ -88,11 +91,13 @@ class Scenario(_Settings):
         if self.early_split is not None and not self.rollout:
             raise ValueError("early_split is for users who join before change_day; set rollout")
         if self.change_day is not None and not changes:
-            raise ValueError("change_day is set, but nothing changes; set rollout = 'ramp' or early_split")
+            raise InputError(Message("change_day is set, but nothing changes; set ", _RAMP, " or early_split"))
         if changes and not 0 < self.change_time < self.days:
             raise ValueError(f"change_day must be one of days 2 to {self.days}; lower it, or raise days")
         if self.rollout != "ramp" and self.early_exposure != Scenario.model_fields["early_exposure"].default:
-            raise ValueError(f"early_exposure is {self.early_exposure}, but only rollout = 'ramp' uses it; set that")
+            raise InputError(
+                Message(f"early_exposure is {self.early_exposure}, but only ", _RAMP, " uses it; set that")
+            )
         if self.rollout == "ramp" and self.early_exposure >= self.exposure:
             raise ValueError(f"early_exposure is {self.early_exposure}; lower it below exposure, {self.exposure}")
         return self
@@ -121,9 +126,8 @@ class Scenario(_Settings):
             if self.edge_list and key in ("users", "graph", "degree", *_GRAPH_OF):
                 raise ValueError(f"{key} is {getattr(self, key)}, but edge_list decides the graph; keep one of the two")
             if _GRAPH_OF.get(key, self.graph) != self.graph:
-                raise ValueError(
-                    f"{key} is {getattr(self, key)}, but only graph = '{_GRAPH_OF[key]}' uses it; set that"
-                )
+                needed = Setting("scenario", "graph", _GRAPH_OF[key], place="unsaid")
+                raise InputError(Message(f"{key} is {getattr(self, key)}, but only ", needed, " uses it; set that"))
         return self
 
     @model_validator(mode="after")
@@ -162,5 +166,5 @@ DEMO = Scenario(
     lag_hours=0.25,
     write_depth=True,
 )
-"""About 0.4 further views for each view, as on real logs, and a feature that adds about a tenth. The graph has no
-hubs, so that so few users give a clear answer."""
+"""The experiment of `flywheel demo`. A view leads to about 0.4 further views, as on real logs, and the feature adds
+about a tenth. The graph has no hubs, whose noise would hide the effect among so few users."""

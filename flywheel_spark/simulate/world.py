@@ -18,7 +18,7 @@ from flywheel_spark.stats.monte_carlo import stream
 MEAN_WATCH_SECONDS = 60.0
 
 _ROUGHNESS = 1.25
-"""How far past a limit an estimate without the graph must lie, to refuse before the graph is drawn."""
+"""`_refuse_early` has only rough estimates, so they must exceed a limit by this factor."""
 
 _NEGLIGIBLE = 1e-14
 _NEGLIGIBLE_ROUND = 1e-10
@@ -85,7 +85,8 @@ class World:
 
     @cached_property
     def reach(self) -> Array:
-        return reach_of(self.network, self.parameters)
+        """By user, the expected offspring of a view when φ = θ = 1."""
+        return np.asarray(self.network.adjacency @ self.parameters.receptivity / self.network.mean_degree)
 
     @cached_property
     def keenest_neighbour(self) -> Array:
@@ -96,18 +97,24 @@ class World:
 
     @cached_property
     def loop_strength(self) -> Array:
-        return loop_strength(self.network, self.parameters)
+        """By user, the φ·θ with which one share brings γ views."""
+        return np.divide(self.parameters.loop, self.reach, out=np.zeros_like(self.reach), where=self.reach > 0)
 
     @cached_property
     def launches(self) -> dict[int, Array]:
         """Expected share views per user, over all users and by generation, when all eligible users are in this arm."""
-        return {arm: generations(self.network, self.parameters, arm) for arm in (CONTROL, TREATMENT)}
+        return {arm: generations(self, arm) for arm in (CONTROL, TREATMENT)}
+
+    @property
+    def views_effect(self) -> float:
+        """A launch's effect on share views, per user over all users."""
+        return float(self.launches[TREATMENT].sum() - self.launches[CONTROL].sum())
 
     @property
     def watch_time_effect(self) -> float:
         """A launch's effect on the seconds watched, per user over all users."""
         longer = np.where(self.parameters.eligible, 1 + self.scenario.watch_lift, 1)
-        launched = generations(self.network, self.parameters, TREATMENT, longer)
+        launched = generations(self, TREATMENT, longer)
         return MEAN_WATCH_SECONDS * float(launched.sum() - self.launches[CONTROL].sum())
 
 
@@ -123,20 +130,22 @@ def build_world(scenario: Scenario, seed: int, edges: EdgeList | None = None) ->
         parameters = draw_parameters(scenario, graph.users, seed, friendly_ranks(graph))
     _require_resharing(scenario, graph, parameters)
     if scenario.homogeneous:
-        parameters = _homogeneous(graph, parameters)
+        parameters = _homogeneous(World(scenario, graph, parameters))
     if scenario.spectral_radius is not None:
         strongest = np.maximum(parameters.sharing.max(axis=0), _keenest_resharing(parameters))
         factor = scenario.spectral_radius / spectral_radius(graph, parameters, strongest)
         parameters = replace(parameters, virality=factor * parameters.virality)
-    elif _radius_bound(graph, parameters) > MAX_RADIUS:
-        _require_subcritical(scenario, spectral_radius(graph, parameters, _keenest_resharing(parameters)))
     world = World(scenario, graph, parameters)
+    keenest = _keenest_resharing(parameters)
+    radius_bound = (keenest * world.reach).max() * parameters.virality.max()  # far cheaper than the radius itself
+    if scenario.spectral_radius is None and radius_bound > MAX_RADIUS:
+        _require_subcritical(scenario, spectral_radius(graph, parameters, keenest))
     _require_fit(scenario, graph.users * world.launches[TREATMENT].sum())
     return world
 
 
 def spectral_radius(graph: Network, parameters: Parameters, senders: Array) -> float:
-    """Of the most viral content's branching matrix, with these φ. It is similar to a symmetric matrix."""
+    """Of the most viral content's branching matrix with these φ, by a symmetric matrix of the same eigenvalues."""
     root = np.sqrt(senders * parameters.receptivity)
     symmetric = LinearOperator(graph.adjacency.shape, lambda x: root * (graph.adjacency @ (root * x)), dtype=float)
     largest = eigsh(symmetric, k=1, which="LA", v0=np.ones(graph.users), tol=1e-10, return_eigenvectors=False)[0]
@@ -148,28 +157,24 @@ def _keenest_resharing(parameters: Parameters) -> Array:
     return np.asarray(parameters.most_opening * parameters.depth_gain * parameters.resharing.max(axis=0))
 
 
-def _radius_bound(graph: Network, parameters: Parameters) -> float:
-    return float((_keenest_resharing(parameters) * reach_of(graph, parameters)).max() * parameters.virality.max())
-
-
-def _homogeneous(graph: Network, parameters: Parameters) -> Parameters:
+def _homogeneous(world: World) -> Parameters:
     """The paper's homogeneity assumption: within an arm, every share view has the same expected offspring q.
 
     φ^s and θ are already averaged, so only the users' unequal reach is left to cancel.
     """
-    reach = reach_of(graph, parameters)
+    reach, parameters = world.reach, world.parameters
     evening = np.divide(reach.mean(), reach, out=np.zeros_like(reach), where=reach > 0)
     return replace(parameters, resharing=parameters.resharing * evening)
 
 
 def _refuse_early(scenario: Scenario, parameters: Parameters) -> None:
-    """What a graph in which everyone is alike would give. Unequal degrees only add to the radius."""
+    """Refuse a hopeless scenario before its graph is drawn. This assumes equal degrees, which give the least radius."""
     receptivity, present = parameters.receptivity.mean(), parameters.activeness * (1 - parameters.arrival)
     radius = _keenest_resharing(parameters).mean() * receptivity * parameters.virality.max()
     views = present @ parameters.sharing[TREATMENT] * receptivity * np.mean(parameters.popularity * parameters.virality)
     if radius > _ROUGHNESS:
         _require_subcritical(scenario, radius)
-    if views * _periods(scenario) > _ROUGHNESS * MAX_VIEWS:
+    if views * _windows(scenario) > _ROUGHNESS * MAX_VIEWS:
         _require_fit(scenario, views)
 
 
@@ -197,29 +202,31 @@ def _require_subcritical(scenario: Scenario, radius: float) -> None:
         )
 
 
-def _periods(scenario: Scenario) -> float:
+def _windows(scenario: Scenario) -> float:
+    """The views of the pre-period and the window together, as a multiple of the window's."""
     return 1 + scenario.pre_period_days / scenario.days * (1 + scenario.staggered)
 
 
 def _require_fit(scenario: Scenario, views: float) -> None:
-    if views * _periods(scenario) > MAX_VIEWS:
+    if views * _windows(scenario) > MAX_VIEWS:
         raise InputError(
-            f"One run could make about {views * _periods(scenario):,.0f} share views, and the limit is {MAX_VIEWS:,}. "
+            f"One run could make about {views * _windows(scenario):,.0f} share views, and the limit is {MAX_VIEWS:,}. "
             "Lower users, pre_period_days, receptivity or spectral_radius."
         )
 
 
-def generations(graph: Network, parameters: Parameters, arm: int, worth: Array | float = 1.0) -> Array:
+def generations(world: World, arm: int, worth: Array | float = 1.0) -> Array:
     """Expected share views per user at depth 1, 2, ... when this arm is launched. Their sum is IS.
 
     A view counts for its receiver's `worth`. With a loop, the views of one round start the cascades of the next.
     """
+    graph, parameters = world.network, world.parameters
     sent = parameters.activeness * (1 - parameters.arrival) * parameters.sharing[arm]
     terms, received = _cascades(graph, parameters, arm, sent, worth)
     if not parameters.loop.any():
         return terms
 
-    per_view = loop_strength(graph, parameters) / np.mean(parameters.popularity * parameters.virality)
+    per_view = world.loop_strength / np.mean(parameters.popularity * parameters.virality)
     everything = received.sum()
     for _ in range(_MOST_ROUNDS):
         more, received = _cascades(graph, parameters, arm, per_view * received, worth, terms.sum())
@@ -233,17 +240,6 @@ def generations(graph: Network, parameters: Parameters, arm: int, worth: Array |
         f"With loop {parameters.loop.max()}, views lead to new cascades nearly as fast as those end, or faster. "
         "Lower loop or receptivity."
     )
-
-
-def reach_of(graph: Network, parameters: Parameters) -> Array:
-    """By user, the expected offspring of a view when φ = θ = 1."""
-    return np.asarray(graph.adjacency @ parameters.receptivity / graph.mean_degree)
-
-
-def loop_strength(graph: Network, parameters: Parameters) -> Array:
-    """By user, the φ·θ with which one share brings γ views."""
-    reach = reach_of(graph, parameters)
-    return np.divide(parameters.loop, reach, out=np.zeros_like(reach), where=reach > 0)
 
 
 def _cascades(
@@ -309,7 +305,15 @@ def draw_parameters(scenario: Scenario, users: int, seed: int, ranks: NDArray[np
         opening=1 + scenario.open_lift,
         loop=np.where(visitor, 0.0, scenario.loop),
     )
-    return _restricted(_averaged(drawn) if scenario.homogeneous else drawn, visitor)
+    if scenario.homogeneous:  # one φ^s in each arm, and one θ
+        resharing = np.broadcast_to(drawn.resharing.mean(axis=1, keepdims=True), drawn.resharing.shape)
+        drawn = replace(drawn, resharing=resharing, virality=np.full_like(drawn.virality, drawn.virality.mean()))
+
+    def restricted(strength: Array) -> Array:
+        """Visitors have no φ, and others who are not eligible have the control's."""
+        return np.where(drawn.eligible, strength, strength[CONTROL] * ~visitor)
+
+    return replace(drawn, sharing=restricted(drawn.sharing), resharing=restricted(drawn.resharing))
 
 
 def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -323,24 +327,6 @@ def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_])
     eligible = np.zeros(len(visitor), bool)
     eligible[np.argsort(np.where(visitor, -np.inf, activeness))[-count:]] = True
     return eligible
-
-
-def _averaged(drawn: Parameters) -> Parameters:
-    """With one φ^s in each arm, and one θ."""
-    return replace(
-        drawn,
-        resharing=np.broadcast_to(drawn.resharing.mean(axis=1, keepdims=True), drawn.resharing.shape),
-        virality=np.full_like(drawn.virality, drawn.virality.mean()),
-    )
-
-
-def _restricted(drawn: Parameters, visitor: NDArray[np.bool_]) -> Parameters:
-    """With no φ for visitors, and the control's for the others who are not eligible."""
-    sharing, resharing = (
-        np.where(drawn.eligible, strength, strength[CONTROL] * ~visitor)
-        for strength in (drawn.sharing, drawn.resharing)
-    )
-    return replace(drawn, sharing=sharing, resharing=resharing)
 
 
 def _like_unit_uniform(rng: np.random.Generator, distribution: str, size: int) -> Array:

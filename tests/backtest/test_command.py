@@ -154,7 +154,7 @@ def test_depths_are_advised_only_where_an_analysis_would_lack_them(spark, change
 )
 def test_the_advice_asks_only_for_what_is_not_set(trusted, settings, ending):
     task = Task(Config(), Config().experiment(None, **settings))
-    assert how_to_adopt(trusted, task, 0.9, "logged").endswith(ending)
+    assert str(how_to_adopt(trusted, task, 0.9, "logged")).endswith(ending)
 
 
 @pytest.mark.parametrize(

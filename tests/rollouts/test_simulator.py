@@ -55,7 +55,7 @@ def test_traffic_and_the_split_change_on_their_day():
         ({"rollout": "even", "change_day": 3}, "nothing changes"),
         ({"rollout": "ramp", "change_day": 15}, "days 2 to 14"),
         ({"rollout": "ramp", "exposure": 0.05}, "lower it below exposure"),
-        ({"early_exposure": 0.2}, "only rollout = 'ramp'"),
+        ({"early_exposure": 0.2}, 'only rollout = "ramp"'),
     ],
 )
 def test_settings_that_would_be_ignored_are_refused(settings, words):

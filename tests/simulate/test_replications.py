@@ -12,7 +12,12 @@ from flywheel_spark.simulate.graphs import Network
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies import replications
 from flywheel_spark.simulate.world import CONTROL, HOLDOUT, TREATMENT
+from flywheel_spark.stats import estimate
+from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.monte_carlo import accuracy
+from flywheel_spark.stats.statistics import Anchor
+
+DESIGN = Design("control", ("treatment",), Anchor({}), (VIEWS,), baselines=True)
 
 
 def true_effect(world):
@@ -28,8 +33,7 @@ def test_counts_and_credits_worked_by_hand():
     # 0 → 1 → 2 → 3 is a chain, and 1 also shares a discovery with 3.
     views = ShareViews(*map(np.array, ([0, 1, 2, 1], [1, 2, 3, 3], [0] * 4, [-1, 0, 1, -1], [1.0] * 4, [1, 2, 3, 1])))
     arms = np.array([TREATMENT, CONTROL, TREATMENT, HOLDOUT])
-    users, _ = replications.per_user(Scenario(), SimulatedRun(views, arms, 4, 0.0, None, np.zeros(4)))
-    moments = users.moments()
+    moments = replications.evidence_of(Scenario(), SimulatedRun(views, arms, 4, 0.0, None, np.zeros(4)), DESIGN).moments
     assert moments["treatment"].mean.tolist() == [0.5, 0.5, 0.5, 0.5]
     assert moments["control"].mean.tolist() == [1, 1, 1, 1]
     credit = replications.exposure(views, arms)
@@ -50,8 +54,12 @@ def test_the_estimator_is_consistent_under_homogeneity_and_dm_is_not(world):
 
 @pytest.mark.slow
 def test_aa_tests_reject_one_time_in_twenty(world):
-    outcomes = repeat(replications.bernoulli, world(delta=0, exposure=1, degree=20), 800)
-    rejected = sum(not one["flywheel"][1] <= 0 <= one["flywheel"][2] for one in outcomes)
+    def papers_estimate(made, rng):
+        moments = replications.evidence_of(made.scenario, run_experiment(made, rng), DESIGN).moments
+        return estimate(moments["control"], moments["treatment"])
+
+    outcomes = repeat(papers_estimate, world(delta=0, exposure=1, degree=20), 800)
+    rejected = sum(not found.ci_low <= 0 <= found.ci_high for found in outcomes)
     assert stats.binomtest(rejected, 800, 0.05).pvalue > 0.001
 
 

@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import igraph
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -10,7 +12,7 @@ from flywheel_spark.cli import main
 from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.experiment import run_experiment
 from flywheel_spark.simulate.log import write_log
-from flywheel_spark.simulate.studies import run
+from flywheel_spark.simulate.studies import run, tasks
 from flywheel_spark.simulate.studies.definition import INTERVALS, Study, find_studies
 from flywheel_spark.simulate.studies.replications import estimates
 from flywheel_spark.simulate.world import build_world
@@ -24,17 +26,19 @@ def calls(monkeypatch):
     """Runs tasks in this process, last first, in place of Spark. The list holds those that ran."""
     made = []
 
-    def backwards(_, tasks):
-        for at in reversed(range(len(tasks))):
-            made.append(tasks[at])
-            yield at, tasks[at]()
+    def backwards(_, waiting):
+        for position, call in reversed(list(enumerate(waiting))):
+            made.append(call)
+            yield position, call()
 
     monkeypatch.setattr(run, "run_all", backwards)
     return made
 
 
 def results(folder, *studies, seed=0):
-    run.run_studies(studies, seed, str(folder), lambda: None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(run, "plot", lambda *_: b"")  # a plot takes longer than a tiny study
+        run.run_studies(studies, seed, str(folder), lambda: None)
     return json.loads((folder / f"{studies[0].name}.json").read_text())["results"]
 
 
@@ -45,8 +49,8 @@ def tiny(name="tiny", scenario=TINY, **more):
 def test_an_interrupted_study_resumes_to_the_same_figures(tmp_path, calls, monkeypatch):
     whole, backwards = results(tmp_path / "whole", tiny()), run.run_all
 
-    def interrupted(spark, tasks):
-        yield next(backwards(spark, tasks))
+    def interrupted(spark, waiting):
+        yield next(backwards(spark, waiting))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(run, "run_all", interrupted)
@@ -66,6 +70,35 @@ def test_checkpoints_of_other_settings_and_damaged_ones_are_not_used(tmp_path, c
         path.write_text('{"schema_version": 1, "gte"')
     assert results(tmp_path, tiny()) == first
     assert len(calls) == 8
+
+
+def test_released_checkpoints_are_resumed_and_have_the_numbers_of_this_code(tmp_path, calls, monkeypatch):
+    """If only the numbers differ, a change has moved them: stop reading checkpoints of `tasks._RELEASED_CODE`."""
+    released = json.loads(Path(__file__).with_name("released_checkpoints.json").read_text())
+    studies = [Study(**study) for study in released["studies"]]
+    (tmp_path / "resumed" / "checkpoints").mkdir(parents=True)
+    for name, stored in released["checkpoints"].items():
+        (tmp_path / "resumed" / "checkpoints" / name).write_text(json.dumps(stored))
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "__version__", released["numpy"])
+        patch.setattr(igraph, "__version__", released["igraph"])
+        patch.setattr(tasks, "_code_digest", lambda: "other code")
+        results(tmp_path / "resumed", *studies)
+        assert not calls
+        patch.setattr(tasks, "_code_digest", lambda: tasks._RELEASED_CODE)
+        results(tmp_path / "fresh", *studies)
+    for name, stored in released["checkpoints"].items():
+        fresh = json.loads((tmp_path / "fresh" / "checkpoints" / name).read_text())
+        assert fresh["truths"] == pytest.approx(stored["truths"], rel=1e-9)
+        for ours, theirs in zip(fresh["outcomes"], stored["outcomes"], strict=True):
+            assert ours == {estimator: pytest.approx(numbers, rel=1e-9) for estimator, numbers in theirs.items()}
+
+
+def test_checkpoints_of_other_code_are_not_used(tmp_path, calls, monkeypatch):
+    results(tmp_path, tiny())
+    monkeypatch.setattr(tasks, "_code_digest", lambda: "other code")
+    results(tmp_path, tiny())
+    assert len(calls) == 4
 
 
 def test_studies_share_the_settings_that_they_have_in_common(tmp_path, calls):
@@ -102,7 +135,9 @@ def test_the_documented_figures_are_of_named_studies_in_the_layout_of_the_comman
 
 @pytest.mark.parametrize("measure", ["share_views", "power"])
 def test_replications_without_an_estimate_are_counted(tmp_path, calls, measure):
-    row = results(tmp_path, tiny(scenario=TINY | {"exposure": 0.001}, measure=measure))[0]
+    run.run_studies([tiny(scenario=TINY | {"exposure": 0.001}, measure=measure)], 0, str(tmp_path), lambda: None)
+    row = json.loads((tmp_path / "tiny.json").read_text())["results"][0]
+    assert (tmp_path / "tiny.png").read_bytes().startswith(b"\x89PNG")
     assert (row["undefined"], row["mse"], row["rejection_rate"]) == (4, None, None)
 
 

@@ -119,7 +119,7 @@ def test_too_few_sharers_are_refused(world, settings, message):
         ({"users": 4_000_000, "degree": 100}, "edges; lower users or degree"),
         ({"users": 30}, "degree is 50 with 30 users"),
         ({"degree": 7}, "even"),
-        ({"rewiring": 0.5}, "only graph = 'watts_strogatz'"),
+        ({"rewiring": 0.5}, 'only graph = "watts_strogatz"'),
         ({"edge_list": "friends.csv", "users": 100}, "edge_list decides"),
         ({"delta": float("nan")}, "delta"),
         ({"exposur": 1}, "Did you mean 'exposure'"),

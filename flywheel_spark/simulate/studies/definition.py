@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from flywheel_spark.advice import Message, Section, Under
 from flywheel_spark.config import _Settings, validated
 from flywheel_spark.config_file import read_toml
 from flywheel_spark.errors import InputError, quoted, suggestion
@@ -18,51 +19,64 @@ CLUSTERED = ("gcr_sent", "gcr_received")
 ADJUSTED = ("flywheel_cuped", "cuped_hc3_only", "anchored_cuped")
 INTERVALS = ("anchored_symmetric", "anchored_fieller")
 
-Measure = Literal["share_views", "watch_time", "reactivation", "looks", "power", "decisions", "spillover"]
+ESTIMANDS = {
+    "worth": "worth",
+    "worth_regression": "worth",
+    "loop": "loop",
+    "loop_regression": "loop",
+    "views": "views",
+    "views_anchored": "views",
+    "views_dm": "views",
+    "minutes": "minutes",
+    "minutes_dm": "minutes",
+}
+"""The estimators of a spillover study, and the truth that each is held against."""
 
 _MAX_SETTINGS = 100
-_DEFAULT = {
-    "share_views": ("flywheel", "dm", "dm_fo"),
-    "watch_time": ("anchored", "flywheel", "dm"),
-    "reactivation": ("rescaled", "poisson", "ew", "hew"),
-    "looks": ("last_day", "naive", "sequential_by_days", "sequential_by_users"),
-    "power": ("flywheel",),
-    "decisions": (
-        "primary_once",
-        "primary_daily",
-        "valued_guardrail_once",
-        "valued_guardrail_daily",
-        "user_guardrail_once",
-        "user_guardrail_daily",
-    ),
-    "spillover": (
-        "worth",
-        "worth_regression",
-        "loop",
-        "loop_regression",
-        "views",
-        "views_anchored",
-        "views_dm",
-        "minutes",
-        "minutes_dm",
-    ),
-}
-_KNOWN = _DEFAULT | {
-    "share_views": (*_DEFAULT["share_views"], *CLUSTERED, *ADJUSTED, "anchored", *INTERVALS),
-    "reactivation": (*_DEFAULT["reactivation"], "anchored_rescaled"),
-}
-
 _DELTAS = {"delta": [0.3, 0.5, 0.7]}
 _STRENGTHS = {"receptivity": [0.2, 0.5]}
 _GRAPHS = {"graph": ["watts_strogatz", "barabasi_albert"]}
 _DEPTHS = {"write_depth": [True, False]}
-_WHOLE = {"truncate": False}
+_UNTRUNCATED = {"truncate": False}
 """The paper follows every cascade to its end."""
 
 
 @dataclass(frozen=True)
-class Setting:
-    """One point of a sweep: the swept keys' values, and the whole scenario."""
+class Measure:
+    kind: str
+    """Of its replications. It also names their random streams and their checkpoints."""
+    estimators: tuple[str, ...]
+    """Those compared by default."""
+    others: tuple[str, ...] = ()
+    rate: str | None = None
+    """If a replication gives 0 or 1 in place of an estimate, what to call their mean."""
+
+
+MEASURES = {
+    "share_views": Measure("experiment", ("flywheel", "dm", "dm_fo"), (*CLUSTERED, *ADJUSTED, "anchored", *INTERVALS)),
+    "watch_time": Measure("watch_time", ("anchored", "flywheel", "dm")),
+    "reactivation": Measure("experiment", ("rescaled", "poisson", "ew", "hew"), ("anchored_rescaled",)),
+    "looks": Measure("looks", ("last_day", "naive", "sequential_by_days", "sequential_by_users"), rate="alarm rate"),
+    "power": Measure("power", ("flywheel",), rate="power"),
+    "decisions": Measure(
+        "decisions",
+        (
+            "primary_once",
+            "primary_daily",
+            "valued_guardrail_once",
+            "valued_guardrail_daily",
+            "user_guardrail_once",
+            "user_guardrail_daily",
+        ),
+        rate="launch rate",
+    ),
+    "spillover": Measure("spillover", tuple(ESTIMANDS)),
+}
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """The swept keys' values, and the whole scenario."""
 
     values: dict[str, Any]
     scenario: Scenario
@@ -71,7 +85,9 @@ class Setting:
 class Study(_Settings):
     version: Literal[1] = 1
     name: str
-    measure: Measure = "share_views"
+    measure: Literal["share_views", "watch_time", "reactivation", "looks", "power", "decisions", "spillover"] = (
+        "share_views"
+    )
     estimators: tuple[str, ...] = ()
     replicates: int = Field(100, ge=2, le=MAX_REPLICATES)
     scenario: dict[str, Any] = Field({})
@@ -79,19 +95,19 @@ class Study(_Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> "Study":
-        if unknown := [name for name in self.estimators if name not in _KNOWN[self.measure]]:
-            raise ValueError(
-                f"estimators: {self.measure} has no {quoted(unknown)}; choose from {quoted(_KNOWN[self.measure])}"
-            )
+        known = MEASURES[self.measure].estimators + MEASURES[self.measure].others
+        if unknown := [name for name in self.estimators if name not in known]:
+            raise ValueError(f"estimators: {self.measure} has no {quoted(unknown)}; choose from {quoted(known)}")
         if both := set(self.scenario) & set(self.sweep):
-            raise ValueError(f"{quoted(sorted(both))} is under both [scenario] and [sweep]; keep one")
+            sections = Message(Section("scenario"), " and ", Section("sweep"))
+            raise InputError(Message(f"{quoted(sorted(both))} is under both ", sections, "; keep one"))
         if (size := math.prod(map(len, self.sweep.values()))) > _MAX_SETTINGS:
             raise ValueError(f"sweep makes {size} settings; keep to {_MAX_SETTINGS}")
-        if set(self.compared) & set(ADJUSTED) and not all(one.scenario.pre_period_days for one in self.settings()):
-            raise ValueError("pre_period_days is 0, but CUPED needs a pre-period; set it under [scenario]")
-        for scenario in (one.scenario for one in self.settings()):
-            partly = scenario.visitors > 0 or scenario.eligible < 1 or scenario.assign_on_sharing
-            if partly and (self.measure in ("looks", "power") or set(self.compared) & set(CLUSTERED)):
+        for scenario in (point.scenario for point in self.settings()):
+            if set(self.compared) & set(ADJUSTED) and not scenario.pre_period_days:
+                raise InputError("pre_period_days is 0, but CUPED needs a pre-period; set it " + Under("scenario"))
+            not_all_listed = scenario.visitors > 0 or scenario.eligible < 1 or scenario.assign_on_sharing
+            if not_all_listed and (self.measure in ("looks", "power") or set(self.compared) & set(CLUSTERED)):
                 raise ValueError(
                     "looks, power and cluster randomisation need every user listed; remove visitors, eligible and "
                     "assign_on_sharing"
@@ -110,13 +126,13 @@ class Study(_Settings):
 
     @property
     def compared(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.estimators)) or _DEFAULT[self.measure]
+        return tuple(dict.fromkeys(self.estimators)) or MEASURES[self.measure].estimators
 
-    def settings(self) -> list[Setting]:
+    def settings(self) -> list[SweepPoint]:
         """Every combination of the swept values."""
         points = [dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())]
         scenarios = [validated(Scenario, self.scenario | point, "scenario") for point in points]
-        return [Setting(point, scenario) for point, scenario in zip(points, scenarios, strict=True)]
+        return [SweepPoint(point, scenario) for point, scenario in zip(points, scenarios, strict=True)]
 
 
 def load_study(path: str) -> Study:
@@ -127,35 +143,35 @@ def load_study(path: str) -> Study:
     if isinstance(given.get("scenario"), dict):
         given["scenario"] = located(given["scenario"], path)
     if isinstance(sweep := given.get("sweep"), dict) and isinstance(sweep.get("edge_list"), list):
-        sweep["edge_list"] = [located({"edge_list": one}, path)["edge_list"] for one in sweep["edge_list"]]
+        sweep["edge_list"] = [located({"edge_list": file}, path)["edge_list"] for file in sweep["edge_list"]]
     return validated(Study, given | {"name": Path(path).stem}, path)
 
 
 def _paper_table(name: str, sweep: dict[str, Any], replicates: int = 100, **scenario: Any) -> Study:
     """One of the paper's comparisons of DM, DM-FO, GCR and its own estimator."""
     estimators = ("flywheel", "dm", "dm_fo", *CLUSTERED)
-    return Study(name=name, estimators=estimators, replicates=replicates, scenario=_WHOLE | scenario, sweep=sweep)
+    return Study(name=name, estimators=estimators, replicates=replicates, scenario=_UNTRUNCATED | scenario, sweep=sweep)
 
 
-_REACTIVATION = Study(name="reactivation", measure="reactivation", replicates=500, scenario=_WHOLE, sweep=_DELTAS)
+_REACTIVATION = Study(name="reactivation", measure="reactivation", replicates=500, scenario=_UNTRUNCATED, sweep=_DELTAS)
 
 
 def _anchored(name: str, sweep: dict[str, Any] | None = None, **scenario: Any) -> Study:
     estimators = ("anchored", "flywheel", "dm", *INTERVALS)
-    return Study(name=name, estimators=estimators, replicates=1000, scenario=_WHOLE | scenario, sweep=sweep or {})
+    return Study(name=name, estimators=estimators, replicates=1000, scenario=_UNTRUNCATED | scenario, sweep=sweep or {})
 
 
 def _rollout(name: str, measure: str = "share_views", sweep: dict[str, Any] | None = None, **scenario: Any) -> Study:
     estimators = () if measure == "looks" else ("anchored", "flywheel", "dm")
-    given = {"measure": measure, "estimators": estimators, "scenario": _WHOLE | {"users": 30_000} | scenario}
+    given = {"measure": measure, "estimators": estimators, "scenario": _UNTRUNCATED | {"users": 30_000} | scenario}
     return validated(Study, given | {"name": name, "replicates": 1000, "sweep": sweep or {}})
 
 
 def _contacts(name: str, sweep: dict[str, Any], **scenario: Any) -> Study:
-    """Of a feature that costs its own users 2% of their minutes."""
+    """A study of a feature that costs its own users 2% of their minutes."""
     people = {"users": 100_000, "degree": 20, "close_contacts": 3, "active_friends": True}
     behaviour = {"receptivity": 0.4, "pre_period_days": 14, "loop": 0.15, "worth": 0.5, "own_lift": -0.02}
-    settings = _WHOLE | people | behaviour | scenario
+    settings = _UNTRUNCATED | people | behaviour | scenario
     return Study(name=name, measure="spillover", replicates=1000, scenario=settings, sweep=sweep)
 
 
@@ -186,7 +202,7 @@ _GROUPS = {
     ),
     "paper": (
         _paper_table("effect", _DELTAS, replicates=500),
-        Study(name="coverage", estimators=("flywheel",), replicates=500, scenario=_WHOLE, sweep=_DELTAS),
+        Study(name="coverage", estimators=("flywheel",), replicates=500, scenario=_UNTRUNCATED, sweep=_DELTAS),
         _REACTIVATION,
         _paper_table("exposure", {"exposure": [0.2, 0.5, 0.8]}),
         _paper_table("stronger", _DELTAS, receptivity=0.5),
@@ -197,7 +213,7 @@ _GROUPS = {
         _paper_table("watts-strogatz", {"rewiring": [0.05, 0.1, 0.3]}, graph="watts_strogatz"),
         _paper_table("block-model", {"blocks": [1, 3, 5, 10]}, graph="block_model"),
         _paper_table("radius", {"spectral_radius": [0.2, 0.5, 0.8]}, users=5_000, contents=200, degree=20),
-        Study(name="aa", replicates=500, scenario=_WHOLE | {"delta": 0}, sweep=_STRENGTHS),
+        Study(name="aa", replicates=500, scenario=_UNTRUNCATED | {"delta": 0}, sweep=_STRENGTHS),
         Study(name="window", replicates=500, scenario={"lag_hours": 6}, sweep={"days": [1, 3, 7, 28]}),
     ),
     "extensions": (

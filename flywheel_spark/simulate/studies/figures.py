@@ -14,27 +14,21 @@ from matplotlib.figure import Figure
 
 from flywheel_spark.config import loose_key
 from flywheel_spark.errors import InputError
-from flywheel_spark.simulate.studies.definition import Setting, Study
+from flywheel_spark.simulate.studies.definition import MEASURES, Study, SweepPoint
 from flywheel_spark.simulate.studies.replications import ALPHA, POWER, Replication
-from flywheel_spark.simulate.studies.tasks import Block, Finished, blocks_of, estimand_of, kind_of
+from flywheel_spark.simulate.studies.tasks import Batch, Finished, batches_of, estimand_of, kind_of
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
 
 _FIGURES = ("truth", "bias", "mse", "coverage", "rejection_rate", "lift")
 
 _ACCURACY = {"truth": "truth", "bias": "bias", "mse": "MSE", "coverage": "coverage"}
-_HEADINGS = {
-    "looks": {"rejection_rate": "alarm rate"},
-    "power": {"lift": "planned lift", "rejection_rate": "power"},
-    "decisions": {"rejection_rate": "launch rate"},
-}
 
 FIGURES_FILE = "figures.csv"
 COLUMNS = ("study", "replicates", "seed", "setting", "estimator", "figure", "value", "se")
 
 _NO_EFFECT = 1e-9
 
-Row = dict[str, Any]
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442", "#AAAAAA")
 """Okabe and Ito's palette and greys, which colour-blind readers can tell apart."""
@@ -42,15 +36,12 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "os^Dv<>PX"
 _WIDTH = 0.8
 
-Series = dict[str, list["StudyCell"]]
-"""By estimator, one cell per setting."""
-
 
 @dataclass(frozen=True, eq=False)
 class StudyCell:
     """One estimator in one setting. `draws` has the first number of each replication in which it was defined."""
 
-    setting: Setting
+    setting: SweepPoint
     estimator: str
     draws: Array
     undefined: int
@@ -65,15 +56,15 @@ class StudyCell:
         return row
 
 
-def summarise(study: Study, finished: Mapping[Block, Finished]) -> list[StudyCell]:
+def summarise(study: Study, finished: Mapping[Batch, Finished]) -> list[StudyCell]:
     cells = []
     for setting in study.settings():
-        blocks = blocks_of(study, setting.scenario)
+        batches = batches_of(study, setting.scenario)
         outcomes: dict[str, list[Replication]] = {}
-        for block in blocks:
-            outcomes.setdefault(block.kind, []).extend(finished[block].outcomes)
+        for batch in batches:
+            outcomes.setdefault(batch.kind, []).extend(finished[batch].outcomes)
         for name in study.compared:
-            truth = _one_truth([finished[block].truths[estimand_of(study, name)] for block in blocks]), 0.0
+            truth = _one_truth([finished[batch].truths[estimand_of(study, name)] for batch in batches]), 0.0
             if study.measure == "reactivation":
                 truth = mean_with_error(np.array([outcome["reactivation"][0] for outcome in outcomes["launch"]]))
             rows = np.array([outcome[name] for outcome in outcomes[kind_of(study, name)] if name in outcome])
@@ -84,10 +75,10 @@ def summarise(study: Study, finished: Mapping[Block, Finished]) -> list[StudyCel
 
 
 def _figures_of(measure: str, rows: Array, truth: tuple[float, float]) -> dict[str, tuple[float, float]]:
-    if measure in ("looks", "decisions"):
-        return {"rejection_rate": mean_with_error(rows[:, 0])}
     if measure == "power":
         return {"rejection_rate": mean_with_error(rows[:, 0]), "lift": mean_with_error(rows[:, 1])}
+    if MEASURES[measure].rate:
+        return {"rejection_rate": mean_with_error(rows[:, 0])}
     return accuracy(rows, *truth)
 
 
@@ -102,10 +93,13 @@ def _one_truth(found: list[float]) -> float:
 
 def headings(study: Study) -> dict[str, str]:
     """The figures worth showing, and what to call them."""
-    return _HEADINGS.get(study.measure, _ACCURACY)
+    rate = MEASURES[study.measure].rate
+    if study.measure == "power":
+        return {"lift": "planned lift", "rejection_rate": "power"}
+    return {"rejection_rate": rate} if rate else _ACCURACY
 
 
-def label(setting: Setting) -> str:
+def label(setting: SweepPoint) -> str:
     """The swept values, in the order of the sweep's keys."""
     return ", ".join(os.path.basename(str(value)) for value in setting.values.values())
 
@@ -128,131 +122,96 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def figures_csv(documents: Sequence[Mapping[str, Any]], earlier: bytes | None) -> bytes:
-    """From the studies' NAME.json. The rows of other studies in the `earlier` file are kept."""
-    names = {document["study"] for document in documents}
-    rows = [row for row in _read(earlier or b"") if row["study"] not in names]
-    for document in documents:
-        rows += _rows(document)
+def figures_csv(studies: Sequence[Study], cells: Mapping[str, list[StudyCell]], seed: int, earlier: bytes) -> bytes:
+    """One figure to a row. The rows of other studies in the `earlier` file are kept."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS, extrasaction="ignore", lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(COLUMNS)
+    earlier_rows = csv.reader(io.StringIO(earlier.decode("utf-8-sig", errors="replace")))
+    if tuple(next(earlier_rows, ())) == COLUMNS:
+        writer.writerows(row for row in earlier_rows if row and row[0] not in cells)
+    for study in studies:
+        for cell in cells[study.name]:
+            scenario = {loose_key(key): value for key, value in cell.setting.scenario.model_dump(mode="json").items()}
+            setting = " ".join(f"{key}={scenario[loose_key(key)]}" for key in study.sweep)
+            for figure in _csv_figures(cell):
+                writer.writerow([study.name, study.replicates, seed, setting, cell.estimator, *figure])
     return text.getvalue().encode()
 
 
-def _read(content: bytes) -> list[Row]:
-    reader = csv.DictReader(io.StringIO(content.decode("utf-8-sig", errors="replace")))
-    return list(reader) if tuple(reader.fieldnames or ()) == COLUMNS else []
-
-
-def _rows(document: Mapping[str, Any]) -> Iterator[Row]:
-    study = {key: document[key] for key in ("study", "replicates", "seed")}
-    for result in document["results"]:
-        scenario = {loose_key(key): value for key, value in result["scenario"].items()}
-        setting = " ".join(f"{key}={scenario[loose_key(key)]}" for key in document["sweep"])
-        cell = study | {"setting": setting, "estimator": result["estimator"]}
-        for figure, value, error in _figures(result):
-            yield cell | {"figure": figure, "value": value, "se": error}
-
-
-def _figures(result: Mapping[str, Any]) -> Iterator[tuple[str, float, float | None]]:
-    for name, value in result.items():
-        if f"{name}_se" in result and value is not None:
-            yield name, value, result[f"{name}_se"]
-    truth = result["truth"]
-    if truth is not None and abs(truth) > _NO_EFFECT:
-        yield "relative_bias", result["bias"] / truth, result["bias_se"] / abs(truth)
-    yield "undefined", result["undefined"], None
+def _csv_figures(cell: StudyCell) -> Iterator[tuple[str, float, float | None]]:
+    for name, (value, error) in cell.figures.items():
+        yield name, value, error
+    truth, _ = cell.figures.get("truth", (0, 0))
+    if abs(truth) > _NO_EFFECT:
+        bias, error = cell.figures["bias"]
+        yield "relative_bias", bias / truth, error / abs(truth)
+    yield "undefined", cell.undefined, None
 
 
 def plot(study: Study, cells: Sequence[StudyCell]) -> bytes:
-    """A PNG. Error bars are two Monte Carlo standard errors."""
-    series = {name: [cell for cell in cells if cell.estimator == name] for name in study.compared}
-    rates = study.measure in ("looks", "power", "decisions")
-    figure = Figure(figsize=(7 if rates else 12, 3.8), layout="constrained")
-    if rates:
-        panels = [figure.subplots()]
-        _points(panels[0], series, "rejection_rate", POWER if study.measure == "power" else ALPHA)
-        panels[0].set_title(headings(study)["rejection_rate"].capitalize())
+    """A PNG of box plots, MSE and coverage, or of rates. Error bars are two Monte Carlo standard errors."""
+    rate = MEASURES[study.measure].rate
+    figure = Figure(figsize=(7 if rate else 12, 3.8), layout="constrained")
+    if rate:
+        rates = figure.subplots(subplot_kw={"title": rate.capitalize()})
+        _draw_points(rates, study, cells, "rejection_rate", POWER if study.measure == "power" else ALPHA)
     else:
-        panels = list(figure.subplots(1, 3, width_ratios=[3, 2, 2]))
-        _boxes(panels[0], series)
-        _mse(panels[1], series, joined=len(study.sweep) == 1)
-        _points(panels[2], series, "coverage", 1 - ALPHA)
-        panels[2].set_title("Coverage of the 95% interval")
-    for axes in panels:
-        _frame(axes, study)
-    figure.legend(*panels[0 if rates else 1].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+        boxes, mse, coverage = figure.subplots(1, 3, width_ratios=[3, 2, 2])
+        _draw_boxes(boxes, study, cells)
+        boxes.set_title("Estimates (dashed: the truth)")
+        _draw_points(mse, study, cells, "mse", None)
+        mse.set_title("Mean squared error")
+        if any(cell.figures.get("mse", (0, 0))[0] > 0 for cell in cells):
+            mse.set_yscale("log")
+        _draw_points(coverage, study, cells, "coverage", 1 - ALPHA)
+        coverage.set_title("Coverage of the 95% interval")
+    labels = [label(setting) for setting in study.settings()]
+    for axes in figure.axes:
+        axes.set_xticks(range(len(labels)), labels, rotation=90 if len(labels) > 5 else 0, parse_math=False)
+        axes.set_xlim(-0.5, len(labels) - 0.5)
+        axes.set_xlabel(", ".join(study.sweep))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*figure.axes[0 if rate else 1].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     figure.suptitle(f"{study.name}: {study.replicates:,} replications", parse_math=False)
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
     return picture.getvalue()
 
 
-def _boxes(axes: Axes, series: Series) -> None:
-    for at, cells in enumerate(series.values()):
-        for position, cell in enumerate(cells):
+def _series(study: Study, cells: Sequence[StudyCell]) -> Iterator[tuple[list[StudyCell], float, str, str]]:
+    """For each estimator: its cell in each setting, its offset from the setting's tick, its colour and its marker."""
+    for place, name in enumerate(study.compared):
+        offset = _WIDTH * ((place + 0.5) / len(study.compared) - 0.5)
+        own = [cell for cell in cells if cell.estimator == name]
+        yield own, offset, _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
+
+
+def _draw_boxes(axes: Axes, study: Study, cells: Sequence[StudyCell]) -> None:
+    width = _WIDTH / len(study.compared)
+    for own, offset, colour, _ in _series(study, cells):
+        for tick, cell in enumerate(own):
             if "truth" in cell.figures:
                 axes.boxplot(
                     cell.draws,
-                    positions=[position + _offset(at, series)],
-                    widths=0.8 * _WIDTH / len(series),
+                    positions=[tick + offset],
+                    widths=0.8 * width,
                     patch_artist=True,
-                    boxprops={"facecolor": _COLOURS[at % len(_COLOURS)]},
+                    boxprops={"facecolor": colour},
                     medianprops={"color": "black"},
-                    flierprops={"markersize": 2, "markeredgecolor": _COLOURS[at % len(_COLOURS)]},
+                    flierprops={"markersize": 2, "markeredgecolor": colour},
                 )
-                left = position + _offset(at, series) - _WIDTH / len(series) / 2
-                axes.hlines(cell.figures["truth"][0], left, left + _WIDTH / len(series), "black", "dashed", linewidth=1)
-    axes.set_title("Estimates (dashed: the truth)")
+                left = tick + offset - width / 2
+                axes.hlines(cell.figures["truth"][0], left, left + width, "black", "dashed", linewidth=1)
 
 
-def _mse(axes: Axes, series: Series, *, joined: bool) -> None:
-    for at, (name, cells) in enumerate(series.items()):
-        values, errors = _column(cells, "mse")
-        style = _MARKERS[at % len(_MARKERS)] + "-" * joined
-        axes.errorbar(
-            range(len(cells)),
-            values,
-            2 * errors,
-            fmt=style,
-            color=_COLOURS[at % len(_COLOURS)],
-            label=name,
-            markersize=4,
-        )
-    if any(cell.figures.get("mse", (0, 0))[0] > 0 for cells in series.values() for cell in cells):
-        axes.set_yscale("log")
-    axes.set_title("Mean squared error")
-
-
-def _points(axes: Axes, series: Series, figure: str, nominal: float) -> None:
-    for at, (name, cells) in enumerate(series.items()):
-        values, errors = _column(cells, figure)
-        positions = np.arange(len(cells)) + _offset(at, series) / 2
-        axes.errorbar(
-            positions,
-            values,
-            2 * errors,
-            fmt=_MARKERS[at % len(_MARKERS)],
-            color=_COLOURS[at % len(_COLOURS)],
-            label=name,
-            markersize=4,
-        )
-    axes.axhline(nominal, color="black", linestyle="dashed", linewidth=1)
-
-
-def _column(cells: Sequence[StudyCell], figure: str) -> np.ndarray:
-    return np.array([cell.figures.get(figure, (np.nan, np.nan)) for cell in cells]).T
-
-
-def _offset(at: int, series: Series) -> float:
-    return _WIDTH * ((at + 0.5) / len(series) - 0.5)
-
-
-def _frame(axes: Axes, study: Study) -> None:
-    labels = [label(setting) for setting in study.settings()]
-    axes.set_xticks(range(len(labels)), labels, rotation=90 if len(labels) > 5 else 0, parse_math=False)
-    axes.set_xlim(-0.5, len(labels) - 0.5)
-    axes.set_xlabel(", ".join(study.sweep))
-    axes.spines[["top", "right"]].set_visible(False)
+def _draw_points(axes: Axes, study: Study, cells: Sequence[StudyCell], figure: str, nominal: float | None) -> None:
+    """Side by side around a `nominal` rate. Without one, on the ticks, and as curves if a single key is swept."""
+    line = "-" if nominal is None and len(study.sweep) == 1 else ""
+    for own, offset, colour, marker in _series(study, cells):
+        values, errors = np.array([cell.figures.get(figure, (np.nan, np.nan)) for cell in own]).T
+        positions = np.arange(len(own)) + (0 if nominal is None else offset / 2)
+        style = marker + line
+        axes.errorbar(positions, values, 2 * errors, fmt=style, color=colour, label=own[0].estimator, markersize=4)
+    if nominal is not None:
+        axes.axhline(nominal, color="black", linestyle="dashed", linewidth=1)

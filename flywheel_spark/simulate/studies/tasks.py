@@ -1,4 +1,4 @@
-"""Blocks of replications, and their checkpoints. Replication r of a scenario is the same in every study and worker."""
+"""Batches of replications, and their checkpoints. Replication r of a scenario is the same in every study and worker."""
 
 import hashlib
 import json
@@ -15,43 +15,39 @@ from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.experiment import minutes_effects
 from flywheel_spark.simulate.graphs import EdgeList
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.studies.definition import CLUSTERED, Study
-from flywheel_spark.simulate.studies.replications import (
-    Replication,
-    bernoulli,
-    clustered,
-    daily_looks,
-    launch,
-    launches,
-    planned_experiment,
-    spilled,
-    watched,
-)
-from flywheel_spark.simulate.world import CONTROL, TREATMENT, World, build_world
+from flywheel_spark.simulate.studies import replications
+from flywheel_spark.simulate.studies.definition import CLUSTERED, ESTIMANDS, MEASURES, Study
+from flywheel_spark.simulate.studies.replications import Replication
+from flywheel_spark.simulate.world import World, build_world
 from flywheel_spark.stats.monte_carlo import stream
 from flywheel_spark.storage import Folder
 
 _REPLICATIONS: dict[str, Callable[[World, np.random.Generator], Replication]] = {
-    "experiment": bernoulli,
-    "watch_time": watched,
-    "clustered": clustered,
-    "launch": launch,
-    "looks": daily_looks,
-    "power": planned_experiment,
-    "decisions": launches,
-    "spillover": spilled,
+    "experiment": replications.bernoulli,
+    "watch_time": replications.watch_time,
+    "clustered": replications.clustered,
+    "launch": replications.reactivation_truth,
+    "looks": replications.daily_looks,
+    "power": replications.planned_experiment,
+    "decisions": replications.wrong_launches,
+    "spillover": replications.with_spillover,
 }
 _LAUNCHES = 100
-"""Runs behind a simulated truth. Their mean has about a hundredth of one run's variance."""
+"""The runs that give the true effect on reactivation. Their mean has about a hundredth of one run's variance."""
 
-_LARGEST_BLOCK = 100
-_USERS_PER_BLOCK = 5_000_000
+_LARGEST_BATCH = 100
+_USERS_PER_BATCH = 5_000_000
 
 _CHECKPOINT_VERSION = 1
+_RELEASED_CODE = "8c92367da8c58fed6e6ccb3c29d68e11938de6a966dee507b7fde6e58295abc9"
+"""The `_code_digest` of the last release. Its checkpoints are used too, since this code gives the same numbers.
+
+Stop using them when a change moves any simulated number. tests/simulate/test_studies.py holds a sample of them.
+"""
 
 
 @dataclass(frozen=True)
-class Block:
+class Batch:
     """Consecutive replications of one kind: what a checkpoint holds."""
 
     scenario: Scenario
@@ -61,42 +57,40 @@ class Block:
 
 @dataclass(frozen=True)
 class Finished:
-    """One outcome per replication of a block, and the true effects in the world that they ran in."""
+    """One outcome per replication of a batch, and the true effects in the world that they ran in."""
 
     truths: dict[str, float]
     outcomes: list[Replication]
 
 
 def kind_of(study: Study, estimator: str) -> str:
-    if study.measure in ("watch_time", "looks", "power", "decisions", "spillover"):
-        return study.measure
-    return "clustered" if estimator in CLUSTERED else "experiment"
+    return "clustered" if estimator in CLUSTERED else MEASURES[study.measure].kind
 
 
 def estimand_of(study: Study, estimator: str) -> str:
-    """Which of a block's truths the estimator is held against."""
+    """Which of a batch's truths the estimator is held against."""
     if study.measure == "spillover":
-        return estimator.partition("_")[0]
+        return ESTIMANDS[estimator]
     return "watch_time" if study.measure == "watch_time" else "views"
 
 
-def blocks_of(study: Study, scenario: Scenario) -> list[Block]:
+def batches_of(study: Study, scenario: Scenario) -> list[Batch]:
     wanted = {kind_of(study, estimator): study.replicates for estimator in study.compared}
     if study.measure == "reactivation":
         wanted["launch"] = _LAUNCHES
-    size = min(_LARGEST_BLOCK, _USERS_PER_BLOCK // scenario.users)
+    size = min(_LARGEST_BATCH, _USERS_PER_BATCH // scenario.users)
     return [
-        Block(scenario, kind, range(first, min(first + size, count)))
+        Batch(scenario, kind, range(first, min(first + size, count)))
         for kind, count in wanted.items()
         for first in range(0, count, size)
     ]
 
 
-def tasks_of(blocks: Sequence[Block]) -> list[list[Block]]:
-    """Blocks that share a world go together, and tasks that share a graph follow each other: a worker keeps one."""
-    tasks: dict[tuple[Scenario, int], list[Block]] = {}
-    for block in blocks:
-        tasks.setdefault((block.scenario, block.replicates.start), []).append(block)
+def tasks_of(batches: Sequence[Batch]) -> list[list[Batch]]:
+    """A task's batches share one world. Tasks with the same graph follow each other, since a worker caches its last."""
+    tasks: dict[tuple[Scenario, int], list[Batch]] = {}
+    for batch in batches:
+        tasks.setdefault((batch.scenario, batch.replicates.start), []).append(batch)
     return sorted(tasks.values(), key=lambda task: _graph_of(task[0].scenario))
 
 
@@ -104,16 +98,16 @@ def _graph_of(scenario: Scenario) -> tuple[object, ...]:
     return -scenario.users, -scenario.degree, scenario.graph, scenario.rewiring, scenario.blocks
 
 
-def run_task(task: Sequence[Block], seed: int, edges: EdgeList | None) -> str:
-    """JSON with each block's `truths` and `outcomes`; or an `input_error`, since Spark retries exceptions."""
+def run_task(task: Sequence[Batch], seed: int, edges: EdgeList | None) -> str:
+    """JSON with each batch's `truths` and `outcomes`; or an `input_error`, since Spark retries exceptions."""
     try:
         world = build_world(task[0].scenario, seed, edges)
     except InputError as error:
         return json.dumps({"input_error": str(error)})
-    truths = [_truths(world, block.kind) for block in task]
+    truths = [_truths(world, batch.kind) for batch in task]
     outcomes = [
-        [_REPLICATIONS[block.kind](world, stream(seed, block.kind, replicate)) for replicate in block.replicates]
-        for block in task
+        [_REPLICATIONS[batch.kind](world, stream(seed, batch.kind, replicate)) for replicate in batch.replicates]
+        for batch in task
     ]
     return json.dumps({"truths": truths, "outcomes": outcomes}, allow_nan=False)
 
@@ -121,7 +115,7 @@ def run_task(task: Sequence[Block], seed: int, edges: EdgeList | None) -> str:
 def _truths(world: World, kind: str) -> dict[str, float]:
     """By estimand. Effects are per eligible user."""
     eligible = float(world.parameters.eligible.mean())
-    truths = {"views": float(world.launches[TREATMENT].sum() - world.launches[CONTROL].sum()) / eligible}
+    truths = {"views": world.views_effect / eligible}
     if kind == "watch_time":
         truths["watch_time"] = world.watch_time_effect / eligible
     if kind == "spillover":
@@ -133,29 +127,32 @@ def _truths(world: World, kind: str) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """Finished batches on disk. A file's name is a digest of all that its numbers depend on."""
+
     folder: Folder
     seed: int
     edge_lists: Mapping[str, EdgeList]
 
-    def load(self, block: Block) -> Finished | None:
-        """None when the block has not been run, or its file is damaged."""
+    def load(self, batch: Batch) -> Finished | None:
+        """None when the batch has not been run, or its file is damaged."""
         with suppress(ValueError, KeyError, TypeError):
-            stored = json.loads(self.folder.read(self._name(block)) or b"")
-            if stored["schema_version"] == _CHECKPOINT_VERSION and len(stored["outcomes"]) == len(block.replicates):
+            content = self.folder.read(self._name(batch, _code_digest()))
+            stored = json.loads(content or self.folder.read(self._name(batch, _RELEASED_CODE)) or b"")
+            if stored["schema_version"] == _CHECKPOINT_VERSION and len(stored["outcomes"]) == len(batch.replicates):
                 return Finished(stored["truths"], stored["outcomes"])
         return None
 
-    def save(self, block: Block, finished: Finished) -> None:
+    def save(self, batch: Batch, finished: Finished) -> None:
         stored = {"schema_version": _CHECKPOINT_VERSION, **asdict(finished)}
-        self.folder.write({self._name(block): json.dumps(stored).encode()})
+        self.folder.write({self._name(batch, _code_digest()): json.dumps(stored).encode()})
 
-    def _name(self, block: Block) -> str:
-        scenario = block.scenario.model_dump(mode="json")
-        if block.scenario.edge_list:
-            scenario["edge_list"] = self.edge_lists[block.scenario.edge_list].digest
-        versions = _CHECKPOINT_VERSION, _code_digest(), np.__version__, igraph.__version__
-        key = json.dumps([versions, self.seed, scenario, block.kind, block.replicates.start, block.replicates.stop])
-        return f"{block.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+    def _name(self, batch: Batch, code: str) -> str:
+        scenario = batch.scenario.model_dump(mode="json")
+        if batch.scenario.edge_list:
+            scenario["edge_list"] = self.edge_lists[batch.scenario.edge_list].digest
+        versions = _CHECKPOINT_VERSION, code, np.__version__, igraph.__version__
+        key = json.dumps([versions, self.seed, scenario, batch.kind, batch.replicates.start, batch.replicates.stop])
+        return f"{batch.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
 
 
 @cache
