@@ -128,7 +128,7 @@ def _cascades(
         views, used = log.views.where(counts_in(task.window)), log.counts(task.window).used
         with stage(spark, "Sampling whole cascades"):
             sample = sample_cascades(views, used, listed, options.most_views, options.trial.seed)
-    require_reshares(sample, options.most_views)
+    _require_reshares(sample, options.most_views)
     if not sample.forest.eligible.any():
         raise InputError("No user_id of the assignments appears in the log. Check that both write ids the same way.")
     return sample, used, depths_of(log.source, task.config)
@@ -151,10 +151,14 @@ def sample_cascades(views: DataFrame, count: int, listed: DataFrame | None, most
     A cascade is the direct views of one sender and content, with all their descendants.
     """
     if listed is not None:
-        views, listed = same_ids(views, listed, "sender_id", "receiver_id"), listed.select(_number(listed, "user_id"))
-    ids = {"event": "event_id", "parent": "parent_event_id", "sender": "sender_id", "receiver": "receiver_id"}
+        views = same_ids(views, listed, "sender_id", "receiver_id")
+        listed = listed.select(_number(listed, "user_id"))
     rows = views.select(
-        *(_number(views, column).alias(name) for name, column in (ids | {"content": "content_id"}).items()),
+        _number(views, "event_id").alias("event"),
+        _number(views, "parent_event_id").alias("parent"),
+        _number(views, "sender_id").alias("sender"),
+        _number(views, "receiver_id").alias("receiver"),
+        _number(views, "content_id").alias("content"),
         F.col("event_id").isNotNull().alias("has_event"),
         F.col("parent_event_id").isNotNull().alias("has_parent"),
         (F.col("generation") == 1).alias("direct"),
@@ -205,7 +209,7 @@ def _number(frame: DataFrame, name: str) -> Column:
     return number.alias(name)
 
 
-def require_reshares(sample: Sample, most: int) -> None:
+def _require_reshares(sample: Sample, most: int) -> None:
     if (sample.forest.views.depth > 1).any():
         return
     found = "No reshare descends from a direct view, so the log shows no cascades to test on."

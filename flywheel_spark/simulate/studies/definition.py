@@ -44,7 +44,7 @@ _UNTRUNCATED = {"truncate": False}
 @dataclass(frozen=True)
 class Measure:
     kind: str
-    """Of its replications. It also names their random streams and their checkpoints."""
+    """The kind of replication that it runs. This also names the random streams and the checkpoints."""
     estimators: tuple[str, ...]
     """Those compared by default."""
     others: tuple[str, ...] = ()

@@ -21,14 +21,12 @@ from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.monte_carlo import accuracy, mean_with_error
 
 _FIGURES = ("truth", "bias", "mse", "coverage", "rejection_rate", "lift")
-
 _ACCURACY = {"truth": "truth", "bias": "bias", "mse": "MSE", "coverage": "coverage"}
 
 FIGURES_FILE = "figures.csv"
-COLUMNS = ("study", "replicates", "seed", "setting", "estimator", "figure", "value", "se")
+_CSV_COLUMNS = ("study", "replicates", "seed", "setting", "estimator", "figure", "value", "se")
 
 _NO_EFFECT = 1e-9
-
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442", "#AAAAAA")
 """Okabe and Ito's palette and greys, which colour-blind readers can tell apart."""
@@ -126,9 +124,9 @@ def figures_csv(studies: Sequence[Study], cells: Mapping[str, list[StudyCell]], 
     """One figure to a row. The rows of other studies in the `earlier` file are kept."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
+    writer.writerow(_CSV_COLUMNS)
     earlier_rows = csv.reader(io.StringIO(earlier.decode("utf-8-sig", errors="replace")))
-    if tuple(next(earlier_rows, ())) == COLUMNS:
+    if tuple(next(earlier_rows, ())) == _CSV_COLUMNS:
         writer.writerows(row for row in earlier_rows if row and row[0] not in cells)
     for study in studies:
         for cell in cells[study.name]:

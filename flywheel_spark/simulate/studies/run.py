@@ -1,4 +1,7 @@
-"""Running studies: what is not yet in a checkpoint goes to Spark, and the results go to a folder."""
+"""Running studies: what is not yet in a checkpoint goes to Spark, and the results go to a folder.
+
+Workers import `tasks`, and not this module, which needs PySpark and Matplotlib.
+"""
 
 import json
 from collections.abc import Callable, Sequence
