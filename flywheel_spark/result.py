@@ -1,14 +1,14 @@
 """What the Python functions return. Imports wait until they are needed, so that `import flywheel_spark` stays quick."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from flywheel_spark.advice import Text
+from flywheel_spark.advice import Call
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flywheel_spark.documents.pretests import AAResults, Backtest, Plan
+    from flywheel_spark.documents.pretests import Pretest
     from flywheel_spark.documents.results import Results, TrendPoint
 
 
@@ -33,7 +33,7 @@ class Result:
         from flywheel_spark.documents.results import Results
 
         self._results = Results.model_validate(document)
-        self._shown = self._results
+        self._call: Call | None = None
         self._trend = list(trend)
 
     def to_dict(self) -> dict[str, Any]:
@@ -61,12 +61,12 @@ class Result:
     def _repr_html_(self) -> str:
         from flywheel_spark.report.html import notebook_display
 
-        return notebook_display(self._shown, self._trend)
+        return notebook_display(self._results.worded_for(self._call), self._trend)
 
     def __repr__(self) -> str:
         from flywheel_spark.report.terminal import result_text
 
-        return result_text(self._shown)
+        return result_text(self._results.worded_for(self._call))
 
 
 class Report:
@@ -83,10 +83,11 @@ class Report:
         0  share_views     7    0.5
     """
 
-    def __init__(self, document: "AAResults | Plan | Backtest") -> None:
+    def __init__(self, document: "Pretest") -> None:
         from flywheel_spark.documents.pretests import AAResults, AATest, Plan
 
-        self._document = self._shown = document
+        self._document = document
+        self._call: Call | None = None
         if isinstance(document, AAResults):
             tests = document.tests.items()
             fields = AATest.model_fields.keys() - {"p_values"}
@@ -108,37 +109,25 @@ class Report:
 
     def to_html(self) -> str:
         """The content of aa.html, plan.html or backtest.html."""
-        return _page_and_text(self._document)[0]
+        from flywheel_spark.report.html import pretest_page
+
+        return pretest_page(self._document)
 
     def _repr_html_(self) -> str:
-        from flywheel_spark.report.html import framed
+        from flywheel_spark.report.html import framed, pretest_page
 
-        return framed(_page_and_text(self._shown)[0])
+        return framed(pretest_page(self._document.worded_for(self._call)))
 
     def __repr__(self) -> str:
-        return _page_and_text(self._shown)[1]
+        from flywheel_spark.report.terminal import pretest_text
+
+        return pretest_text(self._document.worded_for(self._call))
 
 
-def _page_and_text(document: "AAResults | Plan | Backtest") -> tuple[str, str]:
-    from flywheel_spark.documents.pretests import AAResults, Plan
-    from flywheel_spark.report import html, terminal
-
-    if isinstance(document, AAResults):
-        return html.aa_page(document), terminal.aa_text(document)
-    if isinstance(document, Plan):
-        return html.plan_page(document), terminal.plan_text(document)
-    return html.backtest_page(document), terminal.backtest_text(document)
+Returned = TypeVar("Returned", Result, Report)
 
 
-def reword_display(found: Result | Report, reword: Callable[[Text, Collection[str]], str]) -> None:
-    """Change the advice with which it shows itself. Its files stay as the command writes them.
-
-    `reword` is given each text, and the user's labels that may be in it.
-    """
-    from flywheel_spark.report import advice
-
-    if isinstance(found, Result):
-        labels = advice.labels(found._results)
-        found._shown = advice.reworded(found._results, lambda text: reword(text, labels))
-    else:
-        found._shown = advice.reworded(found._document, lambda text: reword(text, ()))
+def advising(call: Call, returned: Returned) -> Returned:
+    """Make it show its advice in the call's keywords. Its files stay as the command writes them."""
+    returned._call = call
+    return returned

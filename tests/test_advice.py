@@ -3,9 +3,12 @@
 import ast
 import datetime as dt
 import pickle
+import re
+from pathlib import Path
 
 import pytest
 
+import flywheel_spark
 from flywheel_spark import InputError
 from flywheel_spark.advice import (
     INIT_DRAFTS,
@@ -23,6 +26,7 @@ from flywheel_spark.advice import (
     split_lines,
     toml,
 )
+from flywheel_spark.config import AssignmentsSource, Config, EventsSource, Experiment, MetricSource, Origins
 from flywheel_spark.config_file import tomllib
 from flywheel_spark.documents.results import Check
 
@@ -79,6 +83,17 @@ OTHERS = [
     (Message("where = 'dedupe = true'"), "where = 'dedupe = true'", "where = 'dedupe = true'"),
 ]
 
+SETTINGS = (Config, Experiment, EventsSource, AssignmentsSource, MetricSource, Origins)
+KEYS = set().union(*(settings.model_fields for settings in SETTINGS)) - {"where"}
+"""A message spells `where = ...` only to cite the user's own condition."""
+BY_HAND = re.compile(
+    rf"""\b({"|".join(KEYS)}) = ("|\[|\{{|true|false|\d)"""
+    r"|[Uu]nder \[|(?<!\w)\[(events|assignments|metrics|tables)\b|`flywheel (analyze|aa|plan|backtest)`"
+    r"|(?<!\w)--(experiment|max-views|on|unit|keep|traffic|cap|days|shares|lift|population|trend|baselines)\b"
+)
+WITHOUT_CALLS = ("advice.py", "cli", "drafting", "simulate")
+"""No function's call gets a message from these. They write flags and configuration files themselves."""
+
 
 @pytest.mark.parametrize(("advice", "in_file", "in_call"), OF_SETTINGS + OTHERS)
 def test_both_wordings(advice, in_file, in_call):
@@ -119,3 +134,30 @@ def test_errors_and_documents_hold_advice_and_give_plain_text():
     assert type(check.model_dump()["advice"]) is str
     assert Check.model_validate_json(check.model_dump_json()) == check
     assert check.model_dump(context=CALL)["advice"] == DEDUPE.for_call(CALL)
+
+
+def literals(node):
+    """The line and text of each string but for docstrings and the words of a Phrase. An f-string's values are {}."""
+    if isinstance(node, ast.JoinedStr):
+        yield node.lineno, "".join(part.value if isinstance(part, ast.Constant) else "{}" for part in node.values)
+        children = [part for part in node.values if isinstance(part, ast.FormattedValue)]
+    else:
+        children = ast.iter_child_nodes(node)
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        yield node.lineno, node.value
+    is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    is_phrase = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Phrase"
+    if not is_docstring and not is_phrase:
+        for child in children:
+            yield from literals(child)
+
+
+def test_no_message_spells_advice_by_hand():
+    package = Path(flywheel_spark.__file__).parent
+    found = set()
+    for path in package.rglob("*.py"):
+        name = path.relative_to(package)
+        if name.parts[0] not in WITHOUT_CALLS:
+            tree = ast.parse(path.read_text(encoding="utf-8"))
+            found.update(f"{name}:{line}: {text}" for line, text in literals(tree) if BY_HAND.search(text))
+    assert not found, "Use the classes of advice.py in:\n" + "\n".join(sorted(found))

@@ -4,13 +4,11 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 
 from flywheel_spark import limits
-from flywheel_spark.api.advising import advising_keywords
-from flywheel_spark.api.tables import File, Metrics, Options, Table, inputs
+from flywheel_spark.api.arguments import File, Metrics, Options, Table, called_with
 from flywheel_spark.errors import require_whole
-from flywheel_spark.result import Report, Result
+from flywheel_spark.result import Report, Result, advising
 
 
-@advising_keywords
 def analyze(
     events: Table = None,
     assignments: Table = None,
@@ -106,49 +104,14 @@ def analyze(
         >>> result.to_pandas().query("headline").metric.tolist()
         ['share_views', 'watch_time', 'reactivation']
     """
-    from flywheel_spark.analysis.run import analyze_task
-    from flywheel_spark.pipeline.task import Task
+    with called_with(locals(), need_assignments=True) as given:
+        from flywheel_spark.analysis.run import analyze_task
 
-    tables = (events, events_options), (assignments, assignments_options)
-    given = inputs(
-        config,
-        *tables,
-        metrics,
-        need_assignments=True,
-        timezone=timezone,
-        alpha=alpha,
-        reactivation=reactivation,
-        view_name=view_name,
-    )
-    chosen = given.config.experiment(
-        experiment,
-        start=start,
-        end=end,
-        control=control,
-        holdout=holdout,
-        segments=segments,
-        pre_period_days=pre_period_days,
-        split=split,
-        population=population,
-        planned_days=planned_days,
-        planned_users=planned_users,
-        traffic=traffic,
-        cap=cap,
-        headline=headline,
-        enrolment=enrolment,
-        phases=phases,
-        affects=affects,
-        excluded_days=excluded_days,
-        primary=primary,
-        min_lift=min_lift,
-        guardrails=guardrails,
-        spillover=spillover,
-    )
-    task = Task(given.config, chosen, baselines, metric_frames=given.metric_frames)
-    return Result(*given.run(engine, lambda spark: analyze_task(spark, task, given.events, given.assignments, trend)))
+        task = given.task(baselines)
+        results, points = given.run(lambda spark: analyze_task(spark, task, given.events, given.assignments, trend))
+        return advising(given.call, Result(results, points))
 
 
-@advising_keywords
 def aa(
     events: Table = None,
     assignments: Table = None,
@@ -202,29 +165,16 @@ def aa(
         >>> report.to_pandas().set_index("metric").rejection_rate["share_views"].item() < 0.1
         True
     """
-    from flywheel_spark.analysis.aa import run
-    from flywheel_spark.pipeline.task import Task
+    with called_with(locals()) as given:
+        from flywheel_spark.analysis.aa import run
 
-    require_whole("replicates", replicates, 1, limits.MAX_REPLICATES)
-    require_whole("seed", seed, 0)
-    tables = (events, events_options), (assignments, assignments_options)
-    given = inputs(config, *tables, metrics, timezone=timezone, alpha=alpha)
-    chosen = given.config.experiment(
-        experiment,
-        start=start,
-        end=end,
-        control=control,
-        cap=cap,
-        enrolment=enrolment,
-        phases=phases,
-        affects=affects,
-        excluded_days=excluded_days,
-    )
-    task = Task(given.config, chosen, metric_frames=given.metric_frames)
-    return Report(given.run(engine, lambda spark: run(spark, task, replicates, seed, given.events, given.assignments)))
+        require_whole("replicates", replicates, 1, limits.MAX_REPLICATES)
+        require_whole("seed", seed, 0)
+        task = given.task()
+        found = given.run(lambda spark: run(spark, task, replicates, seed, given.events, given.assignments))
+        return advising(given.call, Report(found))
 
 
-@advising_keywords
 def plan(
     events: Table = None,
     assignments: Table = None,
@@ -275,16 +225,15 @@ def plan(
         >>> small > large
         True
     """
-    from flywheel_spark.analysis.plan import PlanOptions, new_experiment, run
+    with called_with(locals()) as given:
+        from flywheel_spark.analysis.plan import PlanOptions, new_experiment, run
 
-    options = PlanOptions.checked(days, shares, power, population, lift)
-    tables = (events, events_options), (assignments, assignments_options)
-    given = inputs(config, *tables, metrics, timezone=timezone, alpha=alpha)
-    task = new_experiment(given.config, experiment, start, end, cap)
-    return Report(given.run(engine, lambda spark: run(spark, task, options, given.events, given.assignments)))
+        options = PlanOptions.checked(days, shares, power, population, lift)
+        task = new_experiment(given.config, experiment, start, end, cap)
+        found = given.run(lambda spark: run(spark, task, options, given.events, given.assignments))
+        return advising(given.call, Report(found))
 
 
-@advising_keywords
 def backtest(
     events: Table = None,
     assignments: Table = None,
@@ -339,11 +288,10 @@ def backtest(
         >>> report.to_pandas().estimator.tolist()
         ['dm', 'dm_fo', 'flywheel', 'anchored', 'anchored_capped']
     """
-    from flywheel_spark.backtesting.job import BacktestOptions, run
-    from flywheel_spark.pipeline.task import Task
+    with called_with(locals()) as given:
+        from flywheel_spark.backtesting.job import BacktestOptions, run
 
-    tables = (events, events_options), (assignments, assignments_options)
-    given = inputs(config, *tables, None, timezone=timezone, alpha=alpha)
-    task = Task(given.config, given.config.experiment(experiment, start=start, end=end, traffic=traffic, cap=cap))
-    options = BacktestOptions.checked(task, keep, on, unit, replicates, seed, max_views)
-    return Report(given.run(engine, lambda spark: run(spark, task, options, given.events, given.assignments)))
+        task = given.task()
+        options = BacktestOptions.checked(task, keep, on, unit, replicates, seed, max_views)
+        found = given.run(lambda spark: run(spark, task, options, given.events, given.assignments))
+        return advising(given.call, Report(found))

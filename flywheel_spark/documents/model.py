@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -15,7 +15,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from flywheel_spark.advice import Text, worded
+from flywheel_spark.advice import Call, Text, worded
 from flywheel_spark.window import Window, day_date
 
 SCHEMA_VERSION: Literal[1] = 1
@@ -23,6 +23,7 @@ SCHEMA_VERSION: Literal[1] = 1
 Number = Annotated[float | None, AfterValidator(lambda value: value if math.isfinite(value or 0) else None)]
 """Strict JSON holds no NaN and no infinity, so those become null."""
 
+Same = TypeVar("Same", bound="Document")
 CheckStatus = Literal["ok", "warn", "fail"]
 
 
@@ -58,6 +59,10 @@ class Document(Model):
 
     def to_json(self) -> bytes:
         return (json.dumps(self.model_dump(mode="json"), indent=2, allow_nan=False) + "\n").encode()
+
+    def worded_for(self: Same, call: Call | None) -> Same:
+        """A copy whose advice is plain text, in the keywords of this call."""
+        return self.model_validate(self.model_dump(context=call))
 
 
 def heading(window: Window) -> dict[str, Any]:

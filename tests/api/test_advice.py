@@ -11,7 +11,6 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark import InputError
-from flywheel_spark.api.keywords import Keywords
 from flywheel_spark.cli import main
 from tests.support import check, deep_log, enrolled_late, estimate, expected, random_log, vectors, write_project
 
@@ -145,39 +144,8 @@ def test_a_users_own_text_is_not_reworded(tmp_path):
     assert f"{odd} has 250 where" in " ".join(repr(analyze(EVENTS, uneven)).split())
 
 
-@pytest.mark.parametrize(
-    ("written", "reworded"),
-    [
-        ("For the days after, set start = 2026-11-08, and", 'For the days after, set start="2026-11-08", and'),
-        ("The arms' sizes. Set cap = 0.99 under [[experiments]].", "The arms' sizes. Set cap=0.99."),
-        ("which spillover = true measures (p = 0.1, q = 2)", "which spillover=True measures (p = 0.1, q = 2)"),
-        ("leave it out with where under [events].", "leave it out with where in events_options."),
-        ("Correct arm under [assignments] columns.", 'Correct arm in assignments_options={"columns": {...}}.'),
-        ("set value_cap under [metrics.usd], to", 'set value_cap in metrics={"usd": {...}}, to'),
-        ("The condition where = 'dedupe = true' keeps none", "The condition where = 'dedupe = true' keeps none"),
-        ('or set aggregate = "count"', 'or set "aggregate": "count"'),
-        (
-            'Set decimal = "." or decimal = "," under [assignments].',
-            'Set assignments_options={"decimal": "."} or assignments_options={"decimal": ","}.',
-        ),
-        (
-            'set arms = { "holdout" = ["holdout", "true"] } under [assignments].',
-            'set assignments_options={"arms": {"holdout": ["holdout", "true"]}}.',
-        ),
-        (
-            "Lines of the events ran together. Set options = { multiLine = true }. The assignments",
-            'Lines of the events ran together. Set events_options={"options": {"multiLine": True}}. The assignments',
-        ),
-        (
-            'Map your words under [events.origins], as discovery = ["feed"] and share = ["dm"].',
-            'Map your words in events_options={"origins": {...}}, as "discovery": ["feed"] and "share": ["dm"].',
-        ),
-        (
-            "The metrics.usd table has no event_time. If so, set for_window = true.",
-            'The metrics.usd table has no event_time. If so, set metrics={"usd": {..., "for_window": True}}.',
-        ),
-    ],
-)
-def test_each_form_of_advice(written, reworded):
-    taken = ["start", "cap", "spillover", "metrics", "events_options", "assignments_options"]
-    assert Keywords(taken, taken, ["usd"], []).reworded(written) == reworded
+def test_a_fault_in_the_settings_is_worded_for_where_they_are(tmp_path):
+    assert 'or set "aggregate": "count".' in refusal(analyze, metrics={"orders": {"path": "orders"}})
+    config = write_project(tmp_path, EVENTS, ASSIGNMENTS, settings='metrics.orders.path = "orders"')
+    with pytest.raises(InputError, match='or set aggregate = "count"'):
+        flywheel_spark.analyze(config=config, metrics={})

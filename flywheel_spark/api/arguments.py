@@ -1,10 +1,12 @@
-"""From a function's tables and keywords to a configuration, and to the engine that does the work."""
+"""From a function's arguments to a configuration, and to the engine that does the work."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+from flywheel_spark.advice import Call, worded
 from flywheel_spark.errors import InputError
 from flywheel_spark.interrupts import interruptible
 
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from flywheel_spark.config import Config
+    from flywheel_spark.pipeline.task import Task
 
 Table: TypeAlias = Any
 """A Spark, pandas or Polars DataFrame, an Arrow table, or a path."""
@@ -21,9 +24,15 @@ Metrics: TypeAlias = Mapping[str, str | Options]
 """By name, a column of the log, or the keys of [metrics.NAME]. There, `table` may be a DataFrame."""
 Value = TypeVar("Value")
 
+_TOP_LEVEL = ("timezone", "alpha", "reactivation", "view_name")
+"""The keywords that are keys of the whole configuration, and not of an experiment."""
+
 
 @dataclass(frozen=True)
-class Inputs:
+class Arguments:
+    keywords: Mapping[str, Any]
+    """Every parameter of the function, with its value."""
+    call: Call
     config: "Config"
     events: Table
     assignments: Table
@@ -31,10 +40,20 @@ class Inputs:
     metric_frames: Mapping[str, Table]
     """See `Task.metric_frames`."""
 
-    def run(self, engine: str, work: "Callable[[SparkSession], Value]") -> Value:
+    def task(self, baselines: bool = False) -> "Task":
+        """The chosen experiment. Each keyword that is named as one of its keys overrides that key."""
+        from flywheel_spark.config import Experiment
+        from flywheel_spark.pipeline.task import Task
+
+        overrides = {key: value for key, value in self.keywords.items() if key in Experiment.model_fields}
+        experiment = self.config.experiment(self.keywords["experiment"], **overrides)
+        return Task(self.config, experiment, baselines, metric_frames=self.metric_frames)
+
+    def run(self, work: "Callable[[SparkSession], Value]") -> Value:
         from flywheel_spark.engine.choice import require_engine, run_on
         from flywheel_spark.storage import needing_room
 
+        engine = self.keywords["engine"]
         require_engine(engine)
         for table in (self.events, self.assignments, *self.metric_frames.values()):
             if hasattr(type(table), "sparkSession"):
@@ -46,30 +65,44 @@ class Inputs:
         return run_on(engine, sources, lambda host: work(host.session()))
 
 
-def inputs(
-    file: File | None,
-    events: tuple[Table, Options | None],
-    assignments: tuple[Table, Options | None],
-    metrics: Metrics | None,
-    *,
-    need_assignments: bool = False,
-    **top_level: object,
-) -> Inputs:
-    """The configuration file with the keywords laid over it. Each table comes with its options."""
+@contextmanager
+def called_with(keywords: Mapping[str, Any], *, need_assignments: bool = False) -> Iterator[Arguments]:
+    """Read a function's `locals()`. An InputError within the block gives its advice in the function's keywords."""
+    keywords = dict(keywords)
+    call = _call(keywords)
+    try:
+        yield _arguments(keywords, call, need_assignments)
+    except InputError as error:
+        error.args = (worded(error.message, call),)
+        raise
+
+
+def _call(keywords: Mapping[str, Any]) -> Call:
+    if keywords["config"] is None:
+        # A backtest advises a headline for `analyze`, though it takes none itself.
+        return Call(taken=set(keywords), advised={*keywords, "headline"})
+    # A keyword such as `metrics` replaces all that the file has for it. So only those already in use are advised.
+    return Call(taken=set(keywords), advised={name for name, value in keywords.items() if value is not None})
+
+
+def _arguments(keywords: Mapping[str, Any], call: Call, need_assignments: bool) -> Arguments:
+    """The configuration file with the keywords laid over it."""
     from flywheel_spark.config import PLACES, Config, name_key, validated
     from flywheel_spark.config_file import absolute, load
 
+    file, metrics = keywords["config"], keywords.get("metrics")
     if not isinstance(metrics or {}, Mapping):
         raise InputError('metrics maps names to columns, as in metrics={"watch_time": "watch_seconds"}.')
     if not isinstance(file, str | os.PathLike | None):
         raise InputError(f"config is a {type(file).__name__}; give the path of a configuration file.")
     settings = load(os.fspath(file)).model_dump(exclude_defaults=True) if file is not None else {}
-    settings |= {key: value for key, value in top_level.items() if value is not None}
+    settings |= {key: keywords[key] for key in _TOP_LEVEL if keywords.get(key) is not None}
     metric_frames: dict[str, Table] = {}
     if metrics is not None:
         settings["metrics"] = {name: _metric(name, keys, metric_frames) for name, keys in (metrics or {}).items()}
     held = {}
-    for name, (table, options) in {"events": events, "assignments": assignments}.items():
+    for name in ("events", "assignments"):
+        table, options = keywords[name], keywords[f"{name}_options"]
         given = {name_key(key): value for key, value in (options or {}).items()}
         elsewhere = table is not None or any(map(given.get, PLACES))
         source = {key: value for key, value in settings.get(name, {}).items() if not (elsewhere and key in PLACES)}
@@ -83,11 +116,12 @@ def inputs(
         elif not any(map(source.get, PLACES)) and (name == "events" or need_assignments):
             raise InputError(f'There is no {name} table. Pass one, or a configuration that names it: config="FILE".')
         settings[name] = source
-    return Inputs(validated(Config, settings), held.get("events"), held.get("assignments"), metric_frames)
+    config = validated(Config, settings)
+    return Arguments(keywords, call, config, held.get("events"), held.get("assignments"), metric_frames)
 
 
 def _metric(name: str, given: str | Options, frames: dict[str, Table]) -> dict[str, Any]:
-    """The keys of [metrics.NAME]. A DataFrame is put in `frames`, once, under the name that then stands for it."""
+    """A metric's keys. A DataFrame is replaced by a name for it, and is kept under that name in `frames`."""
     from flywheel_spark.config import name_key
     from flywheel_spark.config_file import absolute
 
