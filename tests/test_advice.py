@@ -137,7 +137,7 @@ def test_errors_and_documents_hold_advice_and_give_plain_text():
 
 
 def literals(node):
-    """The line and text of each string but for docstrings and the words of a Phrase. An f-string's values are {}."""
+    """The line and text of each string but for docstrings and the words within advice. An f-string's values are {}."""
     if isinstance(node, ast.JoinedStr):
         yield node.lineno, "".join(part.value if isinstance(part, ast.Constant) else "{}" for part in node.values)
         children = [part for part in node.values if isinstance(part, ast.FormattedValue)]
@@ -146,8 +146,8 @@ def literals(node):
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         yield node.lineno, node.value
     is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-    is_phrase = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Phrase"
-    if not is_docstring and not is_phrase:
+    is_advice = isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("Phrase", "ExperimentSetting")
+    if not is_docstring and not is_advice:
         for child in children:
             yield from literals(child)
 

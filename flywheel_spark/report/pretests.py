@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flywheel_spark.documents.pretests import AATest, Backtest, Plan, PlanNeed, PlanRow, Score
+from flywheel_spark.documents.pretests import Backtest, Plan, PlanNeed, PlanRow, Score
 from flywheel_spark.report import numbers
 from flywheel_spark.report.rows import Interval, grouped
 from flywheel_spark.stats.estimators import BY_NAME
@@ -34,15 +34,6 @@ def histogram(p_values: Sequence[float], bins: int) -> list[int]:
     """Counts in equal bins from 0 to 1. The last bin includes 1."""
     counts = Counter(min(int(p * bins), bins - 1) for p in p_values)
     return [counts[at] for at in range(bins)]
-
-
-def false_alarms(test: AATest) -> str:
-    return f"{numbers.percent(test.rejection_rate)} (standard error {numbers.percent(test.rejection_rate_se)})"
-
-
-def uniformity(test: AATest) -> str:
-    distance = numbers.number(test.ks_distance, digits=2)
-    return f"Kolmogorov-Smirnov distance {distance}, {numbers.p_equals(test.ks_p_value)}"
 
 
 def grids(plan: Plan) -> list[Grid]:

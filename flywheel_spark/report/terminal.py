@@ -21,18 +21,17 @@ from flywheel_spark.report.rows import Shown, shown_rows
 from flywheel_spark.report.wording import Verdict, verdicts
 from flywheel_spark.stats.estimators import BY_NAME
 
+_WIDTH = 100
+_LONGEST_LABEL = 22
 _LONGEST_BAR = 50
 _BINS = 10
 _NEGLIGIBLE = 1e-5
 _SHARES_ACROSS = 7
 _BESIDE = (SPILLOVER, "flywheel", "dm")
-
+"""The estimators that are listed under the headline of share views."""
 _DEMO_CELLS = 38
 _DEMO_LABEL = 19
 
-_WIDTH = 100
-
-_LONGEST_LABEL = 22
 _NUMERIC = re.compile(rf"[-+<]? ?\.?\d|{numbers.MISSING}$|-?$")
 _QUOTES = str.maketrans("“”", '""')
 _UNDERLINED = box.Box("\n".join(["    ", "    ", " -  ", *["    "] * 5]), ascii=True)
@@ -211,11 +210,13 @@ def _events(events: Events) -> str:
 
 
 def _aa_test(metric: str, test: AATest, alpha: float) -> str:
+    rate = f"{numbers.percent(test.rejection_rate)} (standard error {numbers.percent(test.rejection_rate_se)})"
+    distance = numbers.number(test.ks_distance, digits=2)
     lines = [
         paragraph(f"{metric} ({test.status}): {test.message!s}", hang="  "),
         f"  Splits: {numbers.count(test.replicates)}, of which {numbers.count(test.undefined)} undefined",
-        f"  False alarms: {pretests.false_alarms(test)}; {numbers.level(alpha)} expected",
-        f"  Uniformity: {pretests.uniformity(test)}",
+        f"  False alarms: {rate}; {numbers.level(alpha)} expected",
+        f"  Uniformity: Kolmogorov-Smirnov distance {distance}, {numbers.p_equals(test.ks_p_value)}",
         "  p-values (the bars should be about equally long):",
         *_bars(test.p_values),
     ]

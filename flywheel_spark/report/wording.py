@@ -158,8 +158,8 @@ class Verdict:
                 continue
             if criterion.status == "unclear" and (criterion.p_value or 0) < self.results.settings.alpha:
                 yield (
-                    f"The interval of {reading.name} leaves its threshold out, but it is for one arm, and this "
-                    f"experiment has {len(self.results.treatments)}. Allowing for all, chance is not ruled out."
+                    f"The interval of {reading.name} lies on one side of its threshold. With "
+                    f"{len(self.results.treatments)} treatments we ask for more evidence, so it is not yet clear."
                 )
             if relative.bounded and not reading.figure.relative:
                 yield (

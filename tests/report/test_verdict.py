@@ -37,7 +37,7 @@ def test_the_number_of_arms_overrules_the_interval_and_the_verdict_says_why(docu
     verdict = verdicts(document(*(row(0.11, se=0.05, tests=3, arm=arm) for arm in "abc")))[0]
     assert verdict.label == "Not clear"
     assert "+1.2% to +20.8%" in verdict.findings[0]
-    assert "this experiment has 3" in verdict.notes[0]
+    assert "With 3 treatments we ask for more evidence" in verdict.notes[0]
 
 
 def test_only_the_overall_headline_is_used(document, row):
