@@ -3,8 +3,6 @@
 import json
 from pathlib import Path
 
-import igraph
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -70,28 +68,6 @@ def test_checkpoints_of_other_settings_and_damaged_ones_are_not_used(tmp_path, c
         path.write_text('{"schema_version": 1, "gte"')
     assert results(tmp_path, tiny()) == first
     assert len(calls) == 8
-
-
-def test_released_checkpoints_are_resumed_and_have_the_numbers_of_this_code(tmp_path, calls, monkeypatch):
-    """If only the numbers differ, a change has moved them: stop reading checkpoints of `tasks._RELEASED_CODE`."""
-    released = json.loads(Path(__file__).with_name("released_checkpoints.json").read_text())
-    studies = [Study(**study) for study in released["studies"]]
-    (tmp_path / "resumed" / "checkpoints").mkdir(parents=True)
-    for name, stored in released["checkpoints"].items():
-        (tmp_path / "resumed" / "checkpoints" / name).write_text(json.dumps(stored))
-    with monkeypatch.context() as patch:
-        patch.setattr(np, "__version__", released["numpy"])
-        patch.setattr(igraph, "__version__", released["igraph"])
-        patch.setattr(tasks, "_code_digest", lambda: "other code")
-        results(tmp_path / "resumed", *studies)
-        assert not calls
-        patch.setattr(tasks, "_code_digest", lambda: tasks._RELEASED_CODE)
-        results(tmp_path / "fresh", *studies)
-    for name, stored in released["checkpoints"].items():
-        fresh = json.loads((tmp_path / "fresh" / "checkpoints" / name).read_text())
-        assert fresh["truths"] == pytest.approx(stored["truths"], rel=1e-9)
-        for ours, theirs in zip(fresh["outcomes"], stored["outcomes"], strict=True):
-            assert ours == {estimator: pytest.approx(numbers, rel=1e-9) for estimator, numbers in theirs.items()}
 
 
 def test_checkpoints_of_other_code_are_not_used(tmp_path, calls, monkeypatch):

@@ -39,11 +39,6 @@ _LARGEST_BATCH = 100
 _USERS_PER_BATCH = 5_000_000
 
 _CHECKPOINT_VERSION = 1
-_RELEASED_CODE = "8c92367da8c58fed6e6ccb3c29d68e11938de6a966dee507b7fde6e58295abc9"
-"""The `_code_digest` of the last release. Its checkpoints are used too, since this code gives the same numbers.
-
-Stop using them when a change moves any simulated number. tests/simulate/test_studies.py holds a sample of them.
-"""
 
 
 @dataclass(frozen=True)
@@ -136,21 +131,20 @@ class Checkpoints:
     def load(self, batch: Batch) -> Finished | None:
         """None when the batch has not been run, or its file is damaged."""
         with suppress(ValueError, KeyError, TypeError):
-            content = self.folder.read(self._name(batch, _code_digest()))
-            stored = json.loads(content or self.folder.read(self._name(batch, _RELEASED_CODE)) or b"")
+            stored = json.loads(self.folder.read(self._name(batch)) or b"")
             if stored["schema_version"] == _CHECKPOINT_VERSION and len(stored["outcomes"]) == len(batch.replicates):
                 return Finished(stored["truths"], stored["outcomes"])
         return None
 
     def save(self, batch: Batch, finished: Finished) -> None:
         stored = {"schema_version": _CHECKPOINT_VERSION, **asdict(finished)}
-        self.folder.write({self._name(batch, _code_digest()): json.dumps(stored).encode()})
+        self.folder.write({self._name(batch): json.dumps(stored).encode()})
 
-    def _name(self, batch: Batch, code: str) -> str:
+    def _name(self, batch: Batch) -> str:
         scenario = batch.scenario.model_dump(mode="json")
         if batch.scenario.edge_list:
             scenario["edge_list"] = self.edge_lists[batch.scenario.edge_list].digest
-        versions = _CHECKPOINT_VERSION, code, np.__version__, igraph.__version__
+        versions = _CHECKPOINT_VERSION, _code_digest(), np.__version__, igraph.__version__
         key = json.dumps([versions, self.seed, scenario, batch.kind, batch.replicates.start, batch.replicates.stop])
         return f"{batch.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
 
