@@ -1,1 +1,1 @@
-"""The steps from the two canonical tables to a result: they run `aggregate`'s queries and call `stats`."""
+"""The commands `analyze`, `aa` and `plan`: each runs the pipeline, and turns its summary into a document."""

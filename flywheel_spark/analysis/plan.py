@@ -225,7 +225,8 @@ def _period(days: int) -> Period:
 def _full_days(log: PreparedLog, window: Window) -> tuple[int, int]:
     """The first and last day with at least half a usual day's views, which leaves out partly logged edges.
 
-    Stragglers can make up most of the days, so they are set aside first, and so is any stretch far from the main one.
+    Stragglers can make up most of the days, so they do not count towards a usual day. Nor is a stretch of days used
+    that lies far from the main one.
     """
     views = {counts.day: counts.views for counts in days_of(log.row_counts, window)}
     sizes = np.sort(list(views.values()))

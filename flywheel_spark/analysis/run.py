@@ -4,7 +4,7 @@
 the same steps up to the summary, and infer in their own ways.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -13,12 +13,30 @@ from typing import Any
 import numpy as np
 from pyspark.sql import SparkSession
 
-from flywheel_spark.analysis.document import results_document
+from flywheel_spark import __version__
 from flywheel_spark.checks import Facts, run_checks, run_early_checks
 from flywheel_spark.checks.check import InputFacts
 from flywheel_spark.checks.design import shifted_segments
 from flywheel_spark.checks.rollout import signs_of_treatment
-from flywheel_spark.documents.results import Results, TrendPoint, trend_points
+from flywheel_spark.documents.model import heading
+from flywheel_spark.documents.results import (
+    MOST_DAYS,
+    Arm,
+    Capping,
+    Check,
+    Dropped,
+    Enrolment,
+    EnrolmentDay,
+    Events,
+    Log,
+    LogDay,
+    Mean,
+    Results,
+    Run,
+    TrendPoint,
+    trend_points,
+)
+from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.engine.stages import in_background, stage
 from flywheel_spark.inputs import AssignmentTable, read_assignments
 from flywheel_spark.pipeline.baselines import exposures_of
@@ -31,10 +49,16 @@ from flywheel_spark.pipeline.summary import Summary, columns_for, design_of, sum
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals, totalled
 from flywheel_spark.pipeline.users import UserTable, users_of
-from flywheel_spark.stats.columns import MAIN, distinct
+from flywheel_spark.stats.anchored import arms_of, eligible_users
+from flywheel_spark.stats.columns import COUNTS, EARLY, MAIN, SENT, distinct, sent_columns, vector
+from flywheel_spark.stats.decisions import decide
+from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
 from flywheel_spark.stats.metrics import VIEWS, Design
-from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
+from flywheel_spark.stats.moments import Moments
+from flywheel_spark.stats.paper import subcritical
+from flywheel_spark.stats.results import cascades_of, overall_rows, rows_of, segment_rows, without_metrics
+from flywheel_spark.stats.statistics import point_of
 from flywheel_spark.window import day_date
 
 SMALL_LOG = 2_000_000
@@ -80,7 +104,7 @@ def evaluate(
         ):
             summary.require_users(cohort.arms)
             facts = _estimated(inputs, summary)
-            results = results_document(facts, run_checks(facts, early_checks()))
+            results = _document(facts, run_checks(facts, early_checks()))
         return results, trend(task, totals, cohort, facts.design, results) if with_trend else []
 
 
@@ -160,3 +184,90 @@ def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> b
         if whole or summary.active:
             summary.require_users(cohort.arms)
     return whole
+
+
+def _document(facts: Facts, checks: Sequence[Check]) -> Results:
+    task, counts, cap = facts.task, facts.counts, facts.evidence.cap
+    results = Results(
+        **heading(task.window),
+        experiment=task.experiment.id,
+        events=Events(read=counts.read, used=counts.used, dropped=Dropped(**counts.dropped)),
+        arms={arm: _arm(facts.evidence.by_arm.moments[arm], arm == facts.design.control) for arm in facts.cohort.arms},
+        results=facts.rows,
+        checks=list(checks),
+        settings=facts.settings,
+        log=_log(facts),
+        days=_days(facts),
+        enrolment=_enrolment(facts),
+        cascades=cascades_of(facts.evidence, facts.rows),
+        spillover=facts.spillover,
+        capping=Capping(limit=cap.limit, users=cap.users, views=cap.views) if cap else None,
+        run=Run(
+            command="daily" if task.as_of else "analyze",
+            version=__version__,
+            as_of=task.as_of,
+            inference="sequential" if task.as_of else "fixed",
+            engine=engine_of(facts.log.views.sparkSession).name,
+        ),
+    )
+    return results.model_copy(update={"decisions": decide(results, facts.design.progress)})
+
+
+def _arm(moments: Moments, is_control: bool) -> Arm:
+    counts = moments.select(COUNTS)
+    mean = point_of(counts.users, COUNTS, counts.mean)
+    return Arm(
+        role="control" if is_control else "treatment",
+        users=counts.users,
+        mean=Mean(**mean.means),
+        cov=counts.cov.tolist() if counts.users > 1 else None,
+        q=mean["y_s"] / mean["w_s"] if mean["w_s"] else None,
+        multiplier=mean["w_s"] / (mean["w_s"] - mean["y_s"]) if subcritical(mean) else None,
+    )
+
+
+def _log(facts: Facts) -> Log:
+    anchor = facts.design.anchor
+    comparison = facts.design.comparison(VIEWS, facts.design.treatments[0])
+    _, arms = arms_of(comparison, points_of(facts.evidence.means))
+    with np.errstate(all="ignore"):
+        eligible = float(eligible_users(anchor, arms))
+    # Derived depths are followed no further than they are used.
+    columns = vector(len(facts.design.valued_metrics), anchor.generations)
+    used = sent_columns(column for column in columns if column.metric not in facts.log.stored.lack_metrics)
+    return Log(
+        totals={str(column): anchor.totals[column] for column in used},
+        generations=anchor.generations,
+        eligible_users=eligible,
+    )
+
+
+def _days(facts: Facts) -> list[LogDay]:
+    lacking = facts.log.stored.lack_metrics
+    metrics = {at: metric.name for at, metric in enumerate(facts.design.valued_metrics) if at not in lacking}
+    return [
+        LogDay(
+            day=day_date(counts.day),
+            views=counts.views,
+            reshare_share=counts.reshare_share,
+            filled={name: counts.filled[at] for at, name in metrics.items()} if counts.filled else {},
+        )
+        for counts in facts.days
+    ]
+
+
+def _enrolment(facts: Facts) -> Enrolment | None:
+    if not facts.design.anchor.rollout.late:
+        return None
+    arms, new_users = facts.cohort.arms, facts.cohort.enrolment
+    first = facts.task.window.first
+    if first is None:
+        first = min((day for day, _ in new_users if day is not None), default=0)
+
+    users = dict.fromkeys(arms, 0)
+    by_day = {}
+    for day, code, count in sorted((max(day or first, first), code, count) for (day, code), count in new_users.items()):
+        users[arms[code]] += count
+        by_day[day] = dict(users)
+    days = [EnrolmentDay(day=day_date(day), users=so_far) for day, so_far in by_day.items()]
+    return Enrolment(days=days[-MOST_DAYS:], sent_views=facts.total(*SENT), early_views=facts.total(EARLY))

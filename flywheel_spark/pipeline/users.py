@@ -11,10 +11,11 @@ import hashlib
 import math
 import os
 import pickle
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from importlib import resources
 
 import numpy as np
@@ -39,6 +40,8 @@ _CELLS_PER_TASK = 5_000_000
 _FEWEST_DRIVER_CELLS = 1000
 _ROOM_FOR_CHANCE = 1.25
 """Blocks are chosen by hash, so some have more users than the average."""
+_ONE_BLOCK_AT_A_TIME = threading.Lock()
+"""Sail runs all its tasks in one process, where they would fight over NumPy's threads and add up their memory."""
 
 
 @dataclass(frozen=True)
@@ -154,15 +157,8 @@ class _LargeTable:
             return reduce(merge, self._on_driver(question), {})
 
     def _on_executors(self, question: Question) -> Iterator[dict]:
-        groups, version = self._groups, _statistics_version()
-
-        def answer(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            if _statistics_version() != version:
-                raise RuntimeError("This executor has another version of flywheel_spark than the driver.")
-            found: dict = reduce(merge, (question(_by_group(block, groups)) for block in _blocks(batches)), {})
-            yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(found)]})
-
-        answers = self._frame.mapInArrow(answer, "answer binary")
+        task = partial(_answer, question, self._groups, _statistics_version())
+        answers = self._frame.mapInArrow(task, "answer binary")
         # The shuffle lets all tasks run at once, while the driver fetches and merges a few answers at a time.
         for row in answers.repartition(self._partitions).toLocalIterator():
             yield pickle.loads(row["answer"])
@@ -173,17 +169,30 @@ class _LargeTable:
             yield question(_by_group(_collected(rows), self._groups))
 
 
-def _blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+def _answer(
+    question: Question, groups: Sequence[Group], version: str, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """On an executor: one row, with the merged answers for one partition."""
+    if _statistics_version() != version:
+        raise RuntimeError("This executor has another version of flywheel_spark than the driver.")
+    found: dict = {}
+    for rows in _gathered(batches):
+        with _ONE_BLOCK_AT_A_TIME:
+            found = merge(found, question(_by_group(_block(rows), groups)))
+    yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(found)]})
+
+
+def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """An engine's small batches, gathered, since each block has a cost for every group and metric."""
     gathered, cells = [], 0
     for batch in batches:
         gathered.append(batch)
         cells += batch.num_rows * batch.num_columns
         if cells >= _CELLS_PER_TASK:
-            yield _block(pa.Table.from_batches(gathered))
+            yield pa.Table.from_batches(gathered)
             gathered, cells = [], 0
     if gathered:
-        yield _block(pa.Table.from_batches(gathered))
+        yield pa.Table.from_batches(gathered)
 
 
 @cache

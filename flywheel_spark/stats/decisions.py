@@ -7,7 +7,7 @@ from typing import NamedTuple
 from scipy.special import ndtr, ndtri
 
 from flywheel_spark.documents.results import Choice, Criterion, Decision, Goal, Results, Row, Settings
-from flywheel_spark.stats.corrections import sequential_p_value
+from flywheel_spark.stats.results import sequential_p_value
 
 _NO_WIDTH = 1e-6
 

@@ -1,5 +1,6 @@
-"""From the evidence to the rows of the result."""
+"""From the evidence to the rows of the result, with their corrections for daily looks and for many tests."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import asdict
 from itertools import product
@@ -7,7 +8,6 @@ from itertools import product
 from scipy.special import ndtri
 
 from flywheel_spark.documents.results import SHARE_VIEWS, Cascade, Row
-from flywheel_spark.stats.corrections import holm, sequential_multiplier, sequential_p_value
 from flywheel_spark.stats.delta import Estimate, points_of, selected, undefined
 from flywheel_spark.stats.estimators import BY_NAME, estimators_of
 from flywheel_spark.stats.evidence import Evidence
@@ -104,3 +104,30 @@ def _corrected(rows: list[Row]) -> list[Row]:
     for at, p_holm, sequential_p_holm in zip(family, fixed, sequential, strict=True):
         rows[at] = rows[at].model_copy(update={"p_holm": p_holm, "sequential_p_holm": sequential_p_holm})
     return rows
+
+
+def sequential_multiplier(progress: float, alpha: float) -> float:
+    """Standard errors in the half-width of an asymptotic confidence sequence (Waudby-Smith et al.).
+
+    `progress` is the share of the planned sample that has arrived. The sequence is narrowest near 1.
+    """
+    x = _intrinsic_time(progress, alpha)
+    return math.sqrt((1 + 1 / x) * math.log((1 + x) / alpha**2))
+
+
+def sequential_p_value(z: float, progress: float, alpha: float) -> float:
+    """The smallest level at which the sequence that is tuned for `alpha` excludes zero."""
+    x = _intrinsic_time(progress, alpha)
+    return min(1.0, math.sqrt(1 + x) * math.exp(-z * z * x / (2 * (1 + x))))
+
+
+def _intrinsic_time(progress: float, alpha: float) -> float:
+    return progress * (-2 * math.log(alpha) + math.log(1 - 2 * math.log(alpha)))
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Holm's step-down adjustment, in the order given."""
+    adjusted, floor = [1.0] * len(p_values), 0.0
+    for rank, at in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+        floor = adjusted[at] = max(floor, min(1.0, (len(p_values) - rank) * p_values[at]))
+    return adjusted

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flywheel_spark
-from flywheel_spark.stats.corrections import holm
+from flywheel_spark.stats.results import holm
 from tests.support import START, estimate, expected, impact, random_log, row, valued_impact, vectors
 
 WATCH = {"watch_time": "watch_seconds"}

@@ -9,10 +9,10 @@ from scipy import stats
 from flywheel_spark import InputError
 from flywheel_spark.stats import Moments, estimate
 from flywheel_spark.stats.columns import COUNTS
-from flywheel_spark.stats.corrections import holm, sequential_multiplier, sequential_p_value
 from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import moments_of
 from flywheel_spark.stats.power import detectable_effect
+from flywheel_spark.stats.results import holm, sequential_multiplier, sequential_p_value
 from flywheel_spark.stats.statistics import Anchor
 from tests import anchored_reference as reference
 from tests.support import deep_log

@@ -31,7 +31,6 @@ from flywheel_spark.stats.columns import (
     Y_D,
     Column,
 )
-from flywheel_spark.stats.corrections import sequential_p_value
 from flywheel_spark.stats.counting import Mask, Periods, ViewArrays, in_arms
 from flywheel_spark.stats.decisions import choose, judge
 from flywheel_spark.stats.delta import Estimate, compare
@@ -41,7 +40,7 @@ from flywheel_spark.stats.metrics import REACHED, VIEWS, Design, Metric, UserMet
 from flywheel_spark.stats.moments import Array, Group, PhaseArm, arm_of, moments_of
 from flywheel_spark.stats.power import detectable_effect
 from flywheel_spark.stats.reactivation import Exposure
-from flywheel_spark.stats.results import row_of
+from flywheel_spark.stats.results import row_of, sequential_p_value
 from flywheel_spark.stats.statistics import Anchor, Rollout, Undefined
 
 ALPHA = 0.05
