@@ -90,11 +90,11 @@ def missing_days(facts: Facts) -> Check | None:
     if not window.bounded:
         return None
     missing = absent_days(facts.log.row_counts, window)
-    if not missing and facts.log.stored.set_aside:
+    if not missing and facts.log.stored.lost_to_edit:
         return warn(
             "missing_days",
-            f"A partition with some of the rows of {days_text(facts.log.stored.set_aside)} has expired from the log. "
-            "Views per user are too low.",
+            f"A partition with some of the rows of {days_text(facts.log.stored.lost_to_edit)} has expired from the "
+            "log. Views per user are too low.",
             f"{_UNDO} Or restore that partition.",
         )
     if not missing:
@@ -110,7 +110,7 @@ def missing_days(facts: Facts) -> Check | None:
         )
     what = "those days of the log and run again. If sharing was off or paused, list them as excluded_days."
     advice = f"Restore {what}"
-    if facts.log.stored.set_aside:
+    if facts.log.stored.lost_to_edit:
         advice = f"{_UNDO} Or restore {what}"
     return fail(
         "missing_days",

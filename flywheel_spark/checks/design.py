@@ -166,7 +166,7 @@ def other_experiments(facts: InputFacts) -> Check | None:
     sample = facts.table.sample_of_experiments()
     if sample is None:
         return None
-    rows, own_id = sample.to_pandas(), label_key(str(facts.task.experiment.id))
+    rows, own_id = sample.to_pandas(), facts.task.key
     is_own = rows.experiment.isin({own_id, own_id.removesuffix(".0")})
     own = rows[is_own & rows.arm.isin(facts.cohort.arms)]
     holdouts = {label_key(experiment.holdout) for experiment in facts.task.config.experiments}

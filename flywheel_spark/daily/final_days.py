@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from flywheel_spark.config import Config, label_key
+from flywheel_spark.config import Config
 from flywheel_spark.daily.late_users import LateUsers, stored_since, table_name
 from flywheel_spark.daily.log_changes import late_rows
 from flywheel_spark.daily.manifest import FinalDays
@@ -43,7 +43,7 @@ from flywheel_spark.window import Window
 
 @dataclass(frozen=True)
 class Finalised:
-    """The log after that pass, as read back from the snapshot. No experiment reads the log itself again."""
+    """The log after the pass, as read back from the snapshot. No experiment reads the log itself again."""
 
     plan: ReadPlan
     recent: PreparedLog
@@ -54,9 +54,9 @@ class Finalised:
     """One row per user with a view in final days."""
     users: int
     log_sums: dict[Period, LogSum]
-    """Of that table."""
+    """The sums of `summed`."""
     late_users: dict[str, tuple[Window, DataFrame]]
-    """By its name, the days that each table of `late_users` covers, and the table."""
+    """By name, each table of an experiment's late users, with the days that it covers."""
 
     def log_of(self, task: Task) -> PreparedLog:
         log, stored = self.recent, self.recent.stored
@@ -67,7 +67,7 @@ class Finalised:
 
         if self.summed is not None and periods:
             log_sums = {new: [self.log_sums[old]] for new, old in periods.items()}
-            source = stored_source(self.summed, periods, self.users)
+            source = _stored_source(self.summed, periods, self.users)
             stored = replace(stored, sources=[replace(source, log_sums=log_sums)])
 
         final = self.final.get(task.window)
@@ -105,16 +105,20 @@ class Finalised:
 
 
 def _without_outcomes(log: PreparedLog, positions: Sequence[int]) -> PreparedLog:
-    """These metrics add nothing on any day, so that no check or chart takes a part of the window for the whole."""
+    """Blank the metrics that the final days lack. Otherwise a check or a chart would take the open days for all."""
     if not positions:
         return log
     empty = {value_name(position): F.lit(None).cast("double") for position in positions}
-    views = log.views.withColumns(empty)
-    return replace(log, views=views, log_sums=sum_views(views), sample=log.sample.withColumns(empty))
+    columns = sent_columns(vector(max(positions) + 1, MOST_GENERATIONS))
+    lacking = {column for column in columns if column.metric in positions}
+    log_sums = []
+    for part in log.log_sums:
+        log_sums.append(part._replace(sums={**part.sums, **dict.fromkeys(lacking & part.sums.keys(), 0.0)}))
+    return replace(log, views=log.views.withColumns(empty), log_sums=log_sums, sample=log.sample.withColumns(empty))
 
 
 def task_row_counts(task: Task, plan: ReadPlan, fresh: list[RowCount]) -> list[RowCount]:
-    """Those of the experiment's days, stored or just counted, and those of rows without a day."""
+    """The row counts of the experiment's days, stored or just counted, and those of rows without a day."""
     row_counts = [count for count in fresh if count.day is None]
     for window in task.windows.values():
         row_counts += plan.row_counts(window, fresh)
@@ -131,28 +135,20 @@ def finalise(
 ) -> Finalised:
     """Write the tables of a new snapshot, in which their windows are final up to the plan's cutoff."""
     windows = windows_of(experiments)
-    spark, row_counts = rows.events.sparkSession, rows.census.row_counts
+    row_counts = rows.census.row_counts
     views, sampled_from = views_of(rows, config, history)
     depths = depths_of(rows.source, config)
-    needed = Window.around(windows)
 
-    final = final_days_of([own.task for own in experiments], row_counts, plan, depths)
-    if final:
-        into.write("totals", _sums(views, row_counts, plan, final))
+    final = _final_days_by_window([own.task for own in experiments], row_counts, plan, depths)
+    summed = into.write("totals", _sums(views, row_counts, plan, final)) if final else None
     late_users = _write_late_users(views, plan, windows, final, into)
-    into.write("recent", _recent(views, plan.cutoff))
+    recent = into.write("recent", _recent(views, plan.cutoff))
     if rows.copies is not None:
         into.write("copies", _recurring(rows.copies, plan.cutoff))
-    into.write("lags", _sample(sampled_from, row_counts, plan, needed))
-    if depths == "derived":
-        into.write("reshares", stored_reshares(views, plan, final))
+    sample = into.write("lags", _sample(sampled_from, row_counts, plan, Window.around(windows)))
+    reshares = into.write("reshares", stored_reshares(views, plan, final)) if depths == "derived" else None
 
-    summed = into.read(spark, "totals")
-    recent = into.read(spark, "recent")
-    sample = into.read(spark, "lags")
-    assert recent is not None
-    assert sample is not None
-    users, log_sums = (0, {}) if summed is None else stored_sums(summed, {days.period for days in final.values()})
+    users, log_sums = (0, {}) if summed is None else _stored_sums(summed, {days.period for days in final.values()})
     log = PreparedLog(
         source=rows.source,
         row_counts=row_counts,
@@ -161,7 +157,7 @@ def finalise(
         sample=sample,
         all_views=holds_all_views(rows.source, history),
         dense_ids=rows.dense_ids,
-        stored=StoredDays(last_day=plan.cutoff, reshares=into.read(spark, "reshares")),
+        stored=StoredDays(last_day=plan.cutoff, reshares=reshares),
     )
     done = Finalised(plan, log, final, summed, users, log_sums, late_users)
     for window in windows:
@@ -189,7 +185,7 @@ def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mappin
     sources = [view_source(views, conditions, count)]
     before = plan.stored("totals") if resumed else None
     if plan.base and before is not None:
-        sources.append(stored_source(before, resumed, plan.base.manifest.users))
+        sources.append(_stored_source(before, resumed, plan.base.manifest.users))
     return everyone(sources, columns)
 
 
@@ -202,13 +198,9 @@ def _write_late_users(
         for late_users in windows[window]:
             source = view_source(views, {MAIN: plan.newly_final(window)}, count=0)
             table = late_users.updated(source, _stored_columns(views, days), plan.resumed.get(window))
-            if table is None:
-                continue
-            name = table_name(late_users.task)
-            into.write(name, table)
-            read_back = into.read(views.sparkSession, name)
-            assert read_back is not None
-            written[name] = days.days, read_back
+            if table is not None:
+                name = table_name(late_users.task)
+                written[name] = days.days, into.write(name, table)
     return written
 
 
@@ -239,15 +231,15 @@ def _sample(views: DataFrame, row_counts: list[RowCount], plan: ReadPlan, needed
     return stacked([fresh, kept.where(within(needed))])
 
 
-def final_days_of(
+def _final_days_by_window(
     tasks: Sequence[Task], fresh: list[RowCount], plan: ReadPlan, depths: Depths
 ) -> dict[Window, FinalDays]:
-    """For each window and pre-period that has any. Those with the same final days share one vector."""
+    """The final days of each window and pre-period that has any. Windows with the same ones share a vector."""
     experiments = defaultdict(set)
     windows = set()
     for task in tasks:
         for window in task.windows.values():
-            experiments[window.until(plan.cutoff)].add(label_key(str(task.experiment.id)))
+            experiments[window.until(plan.cutoff)].add(task.key)
             windows.add(window)
     own_days = {task.window.until(plan.cutoff) for task in tasks}
 
@@ -277,7 +269,7 @@ def _final_days(prefix: str, window: Window, fresh: list[RowCount], plan: ReadPl
     return before.model_copy(update={"prefix": prefix, "days": days, "row_counts": row_counts, "late": late})
 
 
-def stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: int) -> UserSource:
+def _stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: int) -> UserSource:
     """Some vectors of the table `totals`, for the users with any view in them. `periods` maps new to stored."""
     kinds = dict(summed.dtypes)
     selected = []
@@ -294,7 +286,7 @@ def stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: in
     return UserSource(summed.where(active).select("user_id", early, *selected), amounts, users)
 
 
-def stored_sums(summed: DataFrame, periods: Iterable[Period]) -> tuple[int, dict[Period, LogSum]]:
+def _stored_sums(summed: DataFrame, periods: Iterable[Period]) -> tuple[int, dict[Period, LogSum]]:
     """The number of users, and what they sent in each period. The table holds every user, so that is the whole log."""
     sent = {period: sent_columns(columns_in(summed, period)) for period in periods}
     sums = [F.sum(column).alias(column) for column in distinct(*sent.values())]

@@ -4,27 +4,27 @@ import datetime as dt
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.analysis.run import evaluate
-from flywheel_spark.config import Config, label_key
+from flywheel_spark.config import Config
 from flywheel_spark.daily.final_days import Finalised, finalise, task_row_counts
 from flywheel_spark.daily.late_users import LateUsers, read_late_users
 from flywheel_spark.daily.log_changes import Expiry, Stamps, list_stamps, stamps_in
-from flywheel_spark.daily.manifest import FinalDays, Manifest
+from flywheel_spark.daily.manifest import Manifest
 from flywheel_spark.daily.outcomes import Failure, Outcome, attempt
 from flywheel_spark.daily.parents import carried_discoveries
-from flywheel_spark.daily.plan import Group, ReadPlan, counted_partitions, grouped, plan_reads, shape, windows_of
+from flywheel_spark.daily.plan import LogPass, ReadPlan, counted_partitions, plan_passes, plan_reads, shape, windows_of
 from flywheel_spark.daily.publish import Output
 from flywheel_spark.daily.schedule import Schedule, has_expired, is_final
 from flywheel_spark.daily.state import Snapshot, State
+from flywheel_spark.documents.results import Results
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.inputs import AssignmentTable, read_assignments
-from flywheel_spark.pipeline.census import on_days
 from flywheel_spark.pipeline.counting import CountedRows, counted, require_valid_rows
 from flywheel_spark.pipeline.enrolment import read_assigned
 from flywheel_spark.pipeline.log import PreparedLog, checked_sample, history_needed, read_history, require_views
@@ -33,8 +33,6 @@ from flywheel_spark.pipeline.task import Task
 
 _AT_ONCE = 3
 """Experiments in progress. One alone leaves Spark idle while its plans are built and its checks are computed."""
-
-_Pass = tuple[Group, AbstractContextManager[list[PreparedLog | Failure]]]
 
 
 def run_days(
@@ -49,9 +47,9 @@ def run_days(
         stamps = cache(lambda: list_stamps(session(), config))
         run = _Run(config, day, output, state, Schedule(output, state.folder / "settled", stamps, rebuild))
         planned = [run.planned(Task(config, experiment, as_of=day)) for experiment in config.experiments]
-        tasks = [one for one in planned if isinstance(one, Task)]
+        tasks = [due for due in planned if isinstance(due, Task)]
         reported = iter(run.report(session(), tasks) if tasks else ())
-        outcomes = [next(reported) if isinstance(one, Task) else one for one in planned]
+        outcomes = [next(reported) if isinstance(due, Task) else due for due in planned]
         rebuild = rebuild and not tasks
         output.write_index(outcomes, day)
         yield day, outcomes
@@ -69,39 +67,34 @@ class _Run:
 
     def planned(self, task: Task) -> Task | Outcome:
         """The task if it is due, and otherwise why it is not."""
-
-        def decided() -> Task | Outcome:
-            return self.schedule.idle(task) or task.checked()
-
-        found = attempt(decided)
+        found = attempt(lambda: self.schedule.idle(task) or task.checked())
         return self._failed(task, found) if isinstance(found, Failure) else found
 
     def report(self, spark: SparkSession, tasks: Sequence[Task]) -> list[Outcome]:
         """One outcome per task. A failure of a whole table is every experiment's."""
-        shared = attempt(partial(self._planned_passes, spark, tasks))
+        shared = attempt(partial(self._opened, spark, tasks))
         if isinstance(shared, Failure):
             return [self._failed(task, shared) for task in tasks]
-        table, passes = shared
+        table, expiry, epoch, passes = shared
         outcomes = {}
-        for group, advanced in passes:
+        for log_pass in passes:
             with ExitStack() as snapshots:
-                logs = attempt(partial(snapshots.enter_context, advanced))
-                own = [logs] * len(group.tasks) if isinstance(logs, Failure) else logs
+                logs = attempt(partial(snapshots.enter_context, _advanced(self.state, log_pass, table, expiry, epoch)))
+                own = [logs] * len(log_pass.tasks) if isinstance(logs, Failure) else logs
                 with ThreadPoolExecutor(_AT_ONCE) as pool:
-                    for outcome in pool.map(partial(self._outcome, table), group.tasks, own):
+                    for outcome in pool.map(partial(self._outcome, table), log_pass.tasks, own):
                         outcomes[outcome.experiment] = outcome
         return [outcomes[str(task.experiment.id)] for task in tasks]
 
-    def _planned_passes(self, spark: SparkSession, tasks: Sequence[Task]) -> tuple[AssignmentTable, list[_Pass]]:
-        """Nearly always there is one."""
+    def _opened(self, spark: SparkSession, tasks: Sequence[Task]) -> tuple[AssignmentTable, Expiry, int, list[LogPass]]:
+        """What all tasks share: the assignments, what has expired, the epoch, and the passes over the log."""
         table = read_assignments(spark, self.config)
         expiry = Expiry(spark, self.config, self.schedule.stamps(), self.schedule.rebuild)
         epoch = self.state.epoch()
         if self.schedule.rebuild:
             epoch = max(time.time_ns(), epoch + 1)
         bases = self.state.bases(self.as_of, epoch) if self.config.events.date_column else []
-        groups = grouped(tasks, bases, expiry)
-        return table, [(group, advance(self.state, group, table, expiry, epoch)) for group in groups]
+        return table, expiry, epoch, plan_passes(tasks, bases, expiry)
 
     def _outcome(self, table: AssignmentTable, task: Task, log: PreparedLog | Failure) -> Outcome:
         found = log if isinstance(log, Failure) else attempt(partial(self._published, table, task, log))
@@ -114,7 +107,7 @@ class _Run:
             results, _ = evaluate(task, log, sample, read_assigned(table, task, caches))
         standing = self.schedule.standing_report(task)
         if standing and has_expired(results, standing):
-            return self._left_standing(task)
+            return self._left_standing(task, standing)
         self.output.publish(results)
         self.schedule.record(task)
         failed = ", ".join(check.name for check in results.checks_with("fail"))
@@ -125,35 +118,29 @@ class _Run:
 
     def _failed(self, task: Task, failure: Failure) -> Outcome:
         name = str(task.experiment.id)
-        if failure.empty and self.schedule.standing_report(task):
-            return self._left_standing(task)
+        if failure.empty and (standing := self.schedule.standing_report(task)):
+            return self._left_standing(task, standing)
         # Data that was there on an earlier day, and is gone, is a failure.
         waiting = failure.empty and not self.output.reported_by(name, self.as_of)
-        return Outcome(
-            name, "no_data" if waiting else "failed", failure.message, trace=failure.trace, error=failure.error
-        )
+        return Outcome(name, "no_data" if waiting else "failed", failure.message, None, failure.trace, failure.error)
 
-    def _left_standing(self, task: Task) -> Outcome:
-        """Where that report is not yet the final one, as when the end was moved back to it, it is dated today."""
-        standing = self.schedule.standing_report(task)
-        if standing and not is_final(self.output.latest(str(task.experiment.id)), task):
-            self.output.publish(
-                standing.model_copy(update={"run": standing.run.model_copy(update={"as_of": self.as_of})})
-            )
-        self.schedule.record(task, standing)
-        reason = self.schedule.unapplied_edit(task) or " Some of its data has expired, so its last report stands."
-        return Outcome(str(task.experiment.id), "ended", f"It ended on {task.experiment.end}.{reason}")
+    def _left_standing(self, task: Task, standing: Results) -> Outcome:
+        """If that report is not yet the final one, as when the end was moved back to it, it is published as today's."""
+        if not is_final(self.output.latest(str(task.experiment.id)), task):
+            run = standing.run.model_copy(update={"as_of": self.as_of})
+            self.output.publish(standing.model_copy(update={"run": run}))
+        return self.schedule.let_stand(task, standing)
 
 
 @contextmanager
-def advance(
-    state: State, group: Group, assignments: AssignmentTable, expiry: Expiry, epoch: int
+def _advanced(
+    state: State, log_pass: LogPass, assignments: AssignmentTable, expiry: Expiry, epoch: int
 ) -> Iterator[list[PreparedLog | Failure]]:
-    """Each task's log, which can be read within this context. The tasks have one `as_of`.
+    """Read what is new, store the days that are final, and commit. Gives each task's log, to be read in this context.
 
     A task whose days have bad rows gets a Failure and is left out of the state, so that mending the log mends it.
     """
-    tasks, base, config = group.tasks, group.base, state.config
+    tasks, base, config = log_pass.tasks, log_pass.base, state.config
     as_of, cutoff = tasks[0].as_of, tasks[0].last_final_day
     assert as_of is not None
     if base:  # a day that is final stays so, even after late_days was raised
@@ -171,29 +158,19 @@ def advance(
         ever_counted = state.ever_counted(as_of)
         logs: list[PreparedLog | Failure] = []
         for task, failure in zip(tasks, failures, strict=True):
-            earlier = ever_counted[label_key(str(task.experiment.id))] + ever_counted[None]
-            logs.append(failure or _with_days_set_aside(done.log_of(task), task, earlier, expiry.stamps))
-        yield logs
-
-
-def _with_days_set_aside(log: PreparedLog, task: Task, earlier: list[FinalDays], stamps: Stamps | None) -> PreparedLog:
-    """See `StoredDays.set_aside`. Without a list of files, partitions before the first with rows count as gone."""
-    counted = {count.partition for count in on_days(log.row_counts, task.window) if count.partition is not None}
-    days = set()
-    for final in earlier:
-        for count in on_days(final.row_counts, task.window):
-            if count.day is None or count.partition is None or count.partition in counted:
+            if failure:
+                logs.append(failure)
                 continue
-            is_gone = count.partition < min(counted, default=0) if stamps is None else count.partition not in stamps
-            if is_gone:
-                days.add(count.day)
-    return replace(log, stored=replace(log.stored, set_aside=sorted(days)))
+            log = done.log_of(task)
+            lost = expiry.lost_days(ever_counted[task.key] + ever_counted[None], log.row_counts, task.window)
+            logs.append(replace(log, stored=replace(log.stored, lost_to_edit=lost)))
+        yield logs
 
 
 def _finalised(
     experiments: Sequence[LateUsers], plan: ReadPlan, snapshot: Snapshot
 ) -> tuple[Finalised | None, list[Failure | None]]:
-    """The pass for the experiments that have no failure, if there are any; and each one's failure."""
+    """Returns the finalised log, or None if every experiment has bad rows; and each experiment's failure, if any."""
     config = experiments[0].task.config
     strides = partial(daily_strides, plan.days)
     with counted(plan.source, config, plan.days, strides, plan.earlier("copies")) as rows, ExitStack() as opened:
@@ -209,6 +186,7 @@ def _finalised(
 def _history(
     rows: CountedRows, config: Config, plan: ReadPlan, snapshot: Snapshot, opened: ExitStack
 ) -> DataFrame | None:
+    """The earlier rows that this run's views may name as parents, if it needs any."""
     row_counts = list(rows.census.row_counts)
     for final in plan.resumed.values():
         row_counts += final.row_counts

@@ -20,7 +20,7 @@ from flywheel_spark.daily.state import Base
 from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.cohort import LONG_AGO, enrolled, late_users
-from flywheel_spark.pipeline.per_user import UserSource, columns_in, merged_sums
+from flywheel_spark.pipeline.per_user import UserSource, columns_in, merged_sums, same_ids
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import SINCE, Column, over
 from flywheel_spark.window import Window, midnight
@@ -32,11 +32,11 @@ _KEYS = ["user_id", "assigned"]
 class LateUsers:
     task: Task
     listed: DataFrame | None
-    """Those whom the assignments now have in the days that this run makes final, if any."""
+    """The users whom the assignments now list as late, up to the last final day. None if there are none."""
     stored: DataFrame | None
     stored_days: Window | None
     before_version_4: bool
-    """Such state is used as it is."""
+    """Such state has no tables of late users, and is not counted again for their sake."""
 
     def need_recount(self, final: FinalDays) -> bool:
         """Whether these stored days lack what the experiment needs of them."""
@@ -77,20 +77,20 @@ class LateUsers:
 def read_late_users(
     spark: SparkSession, assignments: AssignmentTable, task: Task, cutoff: int, base: Base | None, caches: ExitStack
 ) -> LateUsers:
-    """Assignments that cannot be read list nobody here. That failure is the experiment's own, when it is evaluated."""
+    """If the assignments cannot be read, nobody is listed. The error comes again when the experiment is evaluated."""
     listed = None
     if "assigned_at" in assignments.columns:
         found = attempt(partial(_listed, assignments, task, task.window.until(cutoff), caches))
         listed = None if isinstance(found, Failure) else found
     if base is None:
         return LateUsers(task, listed, None, None, before_version_4=False)
-    name, covered = table_name(task), base.manifest.late_users
-    stored = base.read(spark, name)
-    return LateUsers(task, listed, stored, (covered or {}).get(name), before_version_4=covered is None)
+    name, manifest = table_name(task), base.manifest
+    stored_days = (manifest.late_users or {}).get(name)
+    return LateUsers(task, listed, base.read(spark, name), stored_days, before_version_4=manifest.format_version < 4)
 
 
 def table_name(task: Task) -> str:
-    return f"late_{hashlib.sha256(label_key(str(task.experiment.id)).encode()).hexdigest()[:16]}"
+    return f"late_{hashlib.sha256(task.key.encode()).hexdigest()[:16]}"
 
 
 def stored_since(table: DataFrame, users: int) -> tuple[DataFrame, UserSource]:
@@ -112,10 +112,8 @@ def _listed(assignments: AssignmentTable, task: Task, days: Window, caches: Exit
 
 def _of_users(rows: DataFrame, users: DataFrame) -> DataFrame:
     """Each user's rows, with the user's keys. The join is on the log's kind of id, which costs less than text."""
-    kind = dict(rows.dtypes)["user_id"]
-    keyed = users.select(*_KEYS, F.expr(f"TRY_CAST(user_id AS {kind})").alias("id"))
-    exact = keyed.where(F.col("id").cast("string") == F.col("user_id"))
-    return exact.join(rows.withColumnRenamed("user_id", "id"), "id", "inner").drop("id")
+    keyed = same_ids(users.select(*_KEYS, F.col("user_id").alias("id")), rows, "id")
+    return keyed.join(rows.withColumnRenamed("user_id", "id"), "id", "inner").drop("id")
 
 
 def _amounts(table: DataFrame) -> dict[Column, str]:

@@ -52,7 +52,7 @@ class FinalDays(_Stored):
     not_rebuilt: bool = False
     """Whether they date from before a `--rebuild` that could not count them again."""
     experiments: list[str] | None = None
-    """The `label_key` of each that they were counted for. None before version 5."""
+    """The `Task.key` of each experiment that they were counted for. None before version 5."""
 
     @property
     def period(self) -> Period:
@@ -60,7 +60,7 @@ class FinalDays(_Stored):
 
     @property
     def partitions(self) -> set[int]:
-        """Those that held the rows."""
+        """The partitions in which their rows were found."""
         return {count.partition for count in self.row_counts if count.partition is not None}
 
     @property
@@ -69,10 +69,10 @@ class FinalDays(_Stored):
 
 
 class Basis(_Stored):
-    """The settings that a snapshot was counted under, apart by what an edit to each does to the counts."""
+    """The settings that a snapshot was counted under, divided by what an edit does to the counts."""
 
     log: str
-    """A digest of those that every count depends on."""
+    """A digest of the settings that every count depends on."""
     metrics: list[str]
     """A digest of each valued metric."""
     late_days: int
@@ -86,6 +86,7 @@ class StoredTable(_Stored):
 
 class Manifest(_Stored):
     format_version: Literal[1, 2, 3, 4, 5] = FORMAT_VERSION
+    """The version that wrote it."""
     fingerprint: str
     shape: str
     """The log's columns and id types."""
@@ -98,13 +99,13 @@ class Manifest(_Stored):
     users: int
     tables: dict[str, StoredTable]
     files: dict[int, list[str]] | None = None
-    """The `file_stamps.Stamps` of the partitions up to the last final day, where files can be listed."""
+    """The `log_changes.Stamps` of the partitions up to the last final day, where files can be listed."""
     discoveries_until: int | None = None
-    """The last day that the table `discoveries` covers for good."""
+    """The last final day whose rows are all in the table `discoveries`."""
     late_users: dict[str, Window] | None = None
     """By name, the days that each table of an experiment's late users covers. None before version 4."""
     basis: Basis | None = None
-    """None before version 5, until the fingerprint is recognised."""
+    """Not stored before version 5. `State` fills it in when it recognises the fingerprint."""
     cutoff: int | None = None
     """The last day that was final. None before version 5."""
 
@@ -120,14 +121,14 @@ class Manifest(_Stored):
         if self.format_version < 3:
             for final in self.final_days:
                 final.row_counts = _listed_once(final.row_counts)
-        self.format_version = FORMAT_VERSION
         return self
 
 
 def _listed_once(listed: list[RowCount]) -> list[RowCount]:
-    """Each count of repeats is taken out of the counts of its day and status, which held those rows too.
+    """Upgrade the row counts of versions 1 and 2, which list a repeated row twice: as a row, and as a repeat.
 
-    Which of these held them was not stored. It does not matter: their other fields are read with copies included.
+    The repeats are subtracted from counts of the same day and status. Which of those counts held them was not stored.
+    That does not matter, since the other fields of a count are only ever read with copies included.
     """
     firsts = [count for count in listed if count.previous_day is None]
     places = defaultdict(list)
@@ -173,9 +174,9 @@ def basis_of(config: Config) -> Basis:
 
 
 def recognisable(config: Config) -> dict[str, Basis]:
-    """By fingerprint, the basis of these settings and of those that they were before metrics were added.
+    """By fingerprint, the basis of these settings, and of the same settings with fewer metrics.
 
-    State before version 5 has only a fingerprint.
+    State before version 5 has only a fingerprint. This lets it be recognised after a metric was added.
     """
     names = list(config.valued_metrics)
     choices = [names]
@@ -191,10 +192,10 @@ def recognisable(config: Config) -> dict[str, Basis]:
 
 @dataclass(frozen=True)
 class MetricOrder:
-    """Shows what was stored for one list of valued metrics as if it had been stored for today's."""
+    """Renumbers the valued metrics of a snapshot, after metrics were added, removed or reordered."""
 
     stored_at: Sequence[int | None]
-    """For each of today's metrics, its position then. None for a new one."""
+    """For each of today's metrics, its position in the snapshot. None for a new one."""
 
     @classmethod
     def between(cls, stored: Basis, today: Basis) -> "MetricOrder":

@@ -19,7 +19,10 @@ from flywheel_spark.window import MICROSECONDS_A_DAY, Window
 
 
 def stored_reshares(views: DataFrame, plan: ReadPlan, final: Mapping[Window, FinalDays]) -> DataFrame:
-    """The new snapshot's table: the LINEAGE and the flags of each reshare that is in a vector or in an open day."""
+    """With `derive_depth`: the LINEAGE of each reshare that counts, with a flag for each window's final days.
+
+    All are kept, since a depth depends on the window, and on parents that have yet to arrive.
+    """
     windows = {_flag(days): window for window, days in final.items() if days.generations}
     flags = {flag: plan.newly_final(window) for flag, window in windows.items()}
     fresh = _flagged(views.where(F.col("generation") > 1), flags, F.col("day") > plan.cutoff)
@@ -57,7 +60,7 @@ def _flagged(rows: DataFrame, flags: Mapping[str, Column], also_kept: Column) ->
 
 
 def carried_discoveries(rows: CountedRows, config: Config, plan: ReadPlan, into: Snapshot) -> DataFrame:
-    """The event_id and status of each, from the log's start on. Only days that the base does not cover are read."""
+    """The event_id and status of every row without a sender. Only days that the base does not cover are read."""
     stored = plan.stored("discoveries")
     covered_until = None
     if plan.base and stored is not None and not plan.rewritten:
@@ -70,8 +73,4 @@ def carried_discoveries(rows: CountedRows, config: Config, plan: ReadPlan, into:
         ids = events.where(is_discovery).select("event_id", "status")
         if stored is not None:
             ids = stacked([ids, stored])
-        into.write("discoveries", ids.distinct())
-
-    table = into.read(rows.events.sparkSession, "discoveries")
-    assert table is not None
-    return table
+        return into.write("discoveries", ids.distinct())

@@ -1,11 +1,12 @@
 """Which snapshot each experiment builds on, and so which days of the log a run must read."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pyspark.sql import Column, DataFrame, SparkSession
 
-from flywheel_spark.config import Config, label_key
+from flywheel_spark.config import Config
 from flywheel_spark.daily.late_users import LateUsers
 from flywheel_spark.daily.log_changes import Expiry, Stamps, changed_partitions, count_rows
 from flywheel_spark.daily.manifest import FinalDays
@@ -24,33 +25,36 @@ Windows = Mapping[Window, Sequence[LateUsers]]
 
 
 @dataclass(frozen=True)
-class Group:
+class LogPass:
     """Experiments that share one pass over the log, and one new snapshot."""
 
     base: Base | None
     tasks: list[Task] = field(default_factory=list)
 
 
-def grouped(tasks: Sequence[Task], bases: Sequence[Base], expiry: Expiry) -> list[Group]:
-    """The usual base's group comes last, so that its snapshot is the next run's usual base."""
+def plan_passes(tasks: Sequence[Task], bases: Sequence[Base], expiry: Expiry) -> list[LogPass]:
+    """Nearly always there is one. The usual base's pass comes last, so that the next run builds on its snapshot."""
     usual = _usual_base(tasks[0], bases)
-    main = Group(usual)
-    apart: dict[str, Group] = {}
+    main = LogPass(usual)
+    apart: dict[str, LogPass] = {}
     for task in tasks:
         base = _better_base(task, usual, bases, expiry)
-        group = main if base is None else apart.setdefault(base.name, Group(base))
-        group.tasks.append(task)
+        log_pass = main if base is None else apart.setdefault(base.name, LogPass(base))
+        log_pass.tasks.append(task)
 
-    groups = list(apart.values())
-    if usual is None and groups and _keeps_no_day_closed(groups[-1]):
-        groups[-1].tasks.extend(main.tasks)  # those that are counted from scratch can join any pass
+    passes = list(apart.values())
+    if usual is None and passes and _keeps_no_day_closed(passes[-1]):
+        passes[-1].tasks.extend(main.tasks)  # those that are counted from scratch can join any pass
     elif main.tasks:
-        groups.append(main)
-    return groups
+        passes.append(main)
+    return passes
 
 
 def continued(days: Window, stored: Sequence[FinalDays]) -> FinalDays | None:
-    """The longest that starts with these days and does not go beyond them. A day without rows may be excluded since."""
+    """The longest stored final days that are a beginning of these days.
+
+    They still fit if a day that had no rows has been excluded since.
+    """
     by_last_day = {}
     for final in stored:
         last_day = final.days.last or 0
@@ -61,20 +65,21 @@ def continued(days: Window, stored: Sequence[FinalDays]) -> FinalDays | None:
 
 
 def _usual_base(task: Task, bases: Sequence[Base]) -> Base | None:
-    """The latest intact one of an earlier day. A rerun thus reads all that the first run read."""
+    """The latest intact snapshot of an earlier day. Today's is skipped, so a rerun reads what the first run read."""
     for base in bases:
         if not base.outdated and base.manifest.as_of != task.as_of and base.snapshot.intact():
             return base
     return None
 
 
-def _keeps_no_day_closed(group: Group) -> bool:
+def _keeps_no_day_closed(log_pass: LogPass) -> bool:
     """Whether its base has made no day final that a higher late_days would leave open."""
-    assert group.base is not None
-    return group.base.manifest.last_final_day <= group.tasks[0].last_final_day
+    assert log_pass.base is not None
+    return log_pass.base.manifest.last_final_day <= log_pass.tasks[0].last_final_day
 
 
 def _better_base(task: Task, usual: Base | None, bases: Sequence[Base], expiry: Expiry) -> Base | None:
+    """A snapshot that has more of the task's expired days than the usual one, if there is any."""
     known = _Holdings.of(task, usual)
     rivals = []
     lost: set[int] = set()
@@ -117,7 +122,7 @@ class _Holdings:
         return has_days and self.extras <= other.extras
 
     def worth(self, lost: set[int]) -> tuple[int, int, int]:
-        """What it has that cannot be counted again. The experiment's own window matters most."""
+        """A rank by how much it has of the `lost` partitions. The experiment's own window matters most."""
         own = len(self.partitions(MAIN) & lost)
         in_all = sum(len(final.partitions & lost) for final in self.final.values())
         return own, len(self.extras) if own else 0, in_all
@@ -128,7 +133,7 @@ def _extras(task: Task, final: FinalDays) -> list[str]:
     extras = [f"metric {position}" for position in range(len(metrics)) if position not in final.lacks]
     if final.generations and task.config.events.derive_depth:
         extras.append("generations")
-    if label_key(str(task.experiment.id)) in (final.experiments or ()):
+    if task.key in (final.experiments or ()):
         extras.append("late users")
     return extras
 
@@ -163,7 +168,7 @@ class ReadPlan:
         return self.base.read(self.source.frame.sparkSession, name) if self.base else None
 
     def earlier(self, name: str) -> DataFrame | None:
-        """The same, without the days that this run reads again."""
+        """The base's table, without the days that this run reads again."""
         table = self.stored(name)
         return None if table is None else table.where(~within(Window(self.days.first, None)))
 
@@ -222,12 +227,12 @@ def _begins_early(final: FinalDays) -> bool:
 
 
 def counted_partitions(windows: Iterable[Window], config: Config, cutoff: int) -> Window:
-    """Those that hold these windows' rows and are not read again. Later ones are, so their files may change."""
+    """The partitions that hold these windows' rows and are not read again. The files of later ones may change."""
     return partitions_of(Window.around(windows), config).until(cutoff)
 
 
 def _changed(config: Config, base: Base | None, stamps: Stamps | None) -> list[int] | None:
-    """None when the files cannot be compared."""
+    """The base's partitions whose files have changed. None when the files cannot be compared."""
     if base is None or base.manifest.files is None or stamps is None or not base.manifest.final_days:
         return None
     assert base.manifest.basis is not None
@@ -279,5 +284,7 @@ def _restored(spark: SparkSession, config: Config, final: FinalDays) -> list[int
     if not missing:
         return []
     partitions = [partitions_of(day, config) for day in missing.values()]
-    found = count_rows(spark, config, Window.around(missing.values()), partitions, by="day")
+    found: Counter[int] = Counter()
+    for (_, day), rows in count_rows(spark, config, Window.around(missing.values()), partitions).items():
+        found[day] += rows
     return [day for day, own in missing.items() if found[day] > window_counts(final.row_counts, own).read]

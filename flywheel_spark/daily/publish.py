@@ -47,6 +47,8 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True)
 class Digest:
+    """What the trend chart and the history need of an experiment's reports."""
+
     reports: list[Report]
     """In the order of their days."""
     rows: pa.Table
@@ -71,10 +73,16 @@ class Digest:
 
 @dataclass(frozen=True)
 class Published:
-    folder: Folder
-    """The experiment's own, with a folder for each day."""
+    """One experiment's reports. A digest in the state folder spares reading them all again in each run."""
+
+    output: Folder
     digests: Folder
     name: str
+
+    @property
+    def folder(self) -> Folder:
+        """It has a folder for each day."""
+        return self.output / self.name
 
     def read(self, day: str) -> Results | None:
         """None where the day has no report of ours."""
@@ -89,7 +97,7 @@ class Published:
         return self.read(current[-1].day) if current else None
 
     def digest(self, without: str | None = None) -> Digest:
-        """Of the reports as they are now. The day `without` is about to be written again."""
+        """The digest, brought up to date. It leaves out the day `without`, which is about to be written again."""
         files = self._files()
         files.pop(without or "", None)
         stored = self._stored_digest()
@@ -109,8 +117,20 @@ class Published:
         if not added and len(unchanged) == len(stored.reports):
             return stored
         digest = stored.only(unchanged).with_reports(added)
+        if not unchanged:  # as when a release has added columns
+            self._upgrade_history(digest)
         self._store(digest)
         return digest
+
+    def write_history(self, digest: Digest) -> None:
+        rows = digest.only(digest.current()).rows.combine_chunks()
+        (self.output / _HISTORY).write({f"{self.name}.parquet": parquet_bytes(rows)})
+
+    def _upgrade_history(self, digest: Digest) -> None:
+        """Readers take the table's columns from any one file, so an ended experiment's must not lack the new ones."""
+        columns = (self.output / _HISTORY).parquet_columns(f"{self.name}.parquet")
+        if digest.reports and columns is not None and set(columns) < set(SCHEMA.names):
+            self.write_history(digest)
 
     def _files(self) -> dict[str, fs.FileInfo]:
         """Each day's results.json."""
@@ -155,7 +175,7 @@ def report_of(results: Results) -> Report:
 
 
 def folder_name(experiment: str) -> str:
-    """The id as one path segment that Spark does not hide, and that no other id and none of our own files has."""
+    """The id as a folder's name. It is unique, differs from our own files' names, and is not hidden from Spark."""
     unsafe = r"[^\w.\-]|^[._]|\.$" if experiment.lower() not in (_INDEX, _HISTORY) else r"\."
     name = re.sub(unsafe, lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), experiment)
     if len(name.encode()) > _LONGEST_NAME:
@@ -181,10 +201,11 @@ class Output:
     def publish(self, results: Results) -> None:
         """Write one day's report, then that experiment's part of the history."""
         name, report = folder_name(str(results.experiment)), report_of(results)
-        digest = self._published(name).digest(without=report.day).with_reports({report: results})
-        (self.folder / name).write_folder(report.day, result_files(results, _trend(digest, report, results)))
-        self._write_history(name, digest)
-        for folder in (self.folder / name, self.folder / name / report.day, self.folder / _HISTORY):
+        published = self._published(name)
+        digest = published.digest(without=report.day).with_reports({report: results})
+        published.folder.write_folder(report.day, result_files(results, _trend(digest, report, results)))
+        published.write_history(digest)
+        for folder in (published.folder, published.folder / report.day, self.folder / _HISTORY):
             folder.remove_leftovers()
 
     def write_index(self, outcomes: Sequence[Outcome], as_of: dt.date) -> None:
@@ -194,8 +215,6 @@ class Output:
         entries, days = [], [as_of]
         for name in dict.fromkeys([*by_folder, *others]):
             outcome, results = by_folder.get(name), self._published(name).latest()
-            if results:
-                self._upgrade_history(name)
             if results and (outcome is None or _day(results) > as_of):
                 gone = Outcome(str(results.experiment), "ended", "It is no longer in the configuration.")
                 outcome = Outcome(outcome.experiment, "reported", "") if outcome else gone
@@ -208,18 +227,8 @@ class Output:
         self.folder.remove_leftovers()
         self._digests.remove_leftovers()
 
-    def _write_history(self, name: str, digest: Digest) -> None:
-        rows = digest.only(digest.current()).rows.combine_chunks()
-        (self.folder / _HISTORY).write({f"{name}.parquet": parquet_bytes(rows)})
-
-    def _upgrade_history(self, name: str) -> None:
-        """Readers take the table's columns from any one file, so an ended experiment's must not lack the new ones."""
-        columns = (self.folder / _HISTORY).parquet_columns(f"{name}.parquet")
-        if columns is not None and set(columns) < set(SCHEMA.names):
-            self._write_history(name, self._published(name).digest())
-
     def _published(self, name: str) -> Published:
-        return Published(self.folder / name, self._digests, name)
+        return Published(self.folder, self._digests, name)
 
 
 def _trend(digest: Digest, latest: Report, results: Results) -> list[TrendPoint]:

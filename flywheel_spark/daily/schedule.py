@@ -23,6 +23,8 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.storage import Folder
 from flywheel_spark.window import Window, day_number
 
+_EDIT_FAILED = " Its last report is for earlier settings: with today's, some of its data is missing."
+
 
 class Settled(BaseModel):
     """What a settled report was made from."""
@@ -33,14 +35,14 @@ class Settled(BaseModel):
     settings: str | None = None
     """A digest of the settings. None in version 1."""
     tried: str | None = None
-    """The same of later settings, under which the report could not be made again."""
+    """A digest of later settings, under which the report could not be made again."""
 
 
 @dataclass(frozen=True)
 class Schedule:
     output: Output
     folder: Folder
-    """For each settled experiment's file."""
+    """It has a `Settled` file for each settled experiment."""
     stamps: Callable[[], Stamps | None]
     """The log's files, as listed once before anything is read."""
     rebuild: bool
@@ -50,54 +52,56 @@ class Schedule:
         experiment, name = task.experiment, str(task.experiment.id)
         if experiment.start and task.as_of and experiment.start > task.as_of:
             return Outcome(name, "not_started", f"It starts on {experiment.start}.")
-        if (settled := _settled_since(task)) is None:
+        if not _is_settled(task):
             return None
         latest = self.output.latest(name)
         if latest is None:
-            return Outcome(name, "ended", f"It ended on {experiment.end}. For a report, run --as-of {settled}.")
+            return _ended(task, f" For a report, run --as-of {task.settles_on}.")
         if not is_final(latest, task) or self.rebuild:
             return None
         record = self._recorded(task)
         if self._changed(task, latest, record):
             return None
-        return Outcome(name, "ended", f"It ended on {experiment.end}.{_unapplied_edit(task, record)}")
+        if record is None or record.format_version == 1:
+            self.record(task)
+        return _ended(task, _EDIT_FAILED if _edit_failed(task, record) else "")
 
     def standing_report(self, task: Task) -> Results | None:
-        """For a settled experiment, its last report. That must not give way to one from a log that has expired."""
-        if _settled_since(task) is None:
+        """A settled experiment's last report. It must not be replaced by one that lacks expired days."""
+        if not _is_settled(task):
             return None
         return self.output.report(str(task.experiment.id), task.experiment.end)
 
-    def record(self, task: Task, standing: Results | None = None) -> None:
-        """Remember what is behind a report that will not be redone by itself: a new one, or the `standing` one."""
-        settled = _settles_on(task)
-        if not (settled and task.as_of and task.as_of >= settled):
-            return
-        record = Settled(files=None, settings=_settings_digest(task))
-        if (stamps := self._stamps(task)) is not None:
-            record.files = stamps_in(stamps, partitions_of(task.days, task.config))
-        before = self._recorded(task) if standing else None
-        if standing and _is_edited(task, standing, before):
-            record.tried = record.settings
-            record.settings = before.settings if before else None
+    def record(self, task: Task) -> None:
+        """Remember what the latest report was made from, if it is final."""
+        if task.settles_on and task.as_of and task.as_of >= task.settles_on:
+            self._write(task, _settings_digest(task))
+
+    def let_stand(self, task: Task, standing: Results) -> Outcome:
+        """Remember that the last report could not be made again, so that the next run does not try."""
+        before, today = self._recorded(task), _settings_digest(task)
+        if _is_edited(task, standing, before):
+            self._write(task, before.settings if before else None, tried=today)
+            return _ended(task, _EDIT_FAILED)
+        self._write(task, today)
+        return _ended(task, " Some of its data has expired, so its last report stands.")
+
+    def _write(self, task: Task, settings: str | None, tried: str | None = None) -> None:
+        stamps = self._stamps(task)
+        files = None if stamps is None else stamps_in(stamps, partitions_of(task.days, task.config))
+        record = Settled(files=files, settings=settings, tried=tried)
         self.folder.write({_file(task): record.model_dump_json().encode()})
 
-    def unapplied_edit(self, task: Task) -> str:
-        """A sentence, if the last report could not be made again under today's settings."""
-        return _unapplied_edit(task, self._recorded(task))
-
     def _changed(self, task: Task, latest: Results, record: Settled | None) -> bool:
+        """Whether the settings or the log's files have changed since the last report."""
+        if _is_edited(task, latest, record) and not _edit_failed(task, record):
+            return True
         now = self._stamps(task)
-        if _is_edited(task, latest, record) and not _unapplied_edit(task, record):
-            return True
-        if now is not None and record and record.files is not None:
-            if changed_partitions(record.files, now, partitions_of(task.days, task.config)):
-                return True
-        elif now is not None and lacks_days(latest):  # nothing is known of its files, and they may have been restored
-            return True
-        if record is None or record.format_version == 1:
-            self.record(task)
-        return False
+        if now is None:
+            return False
+        if record is None or record.files is None:  # nothing is known of its files, and they may have been restored
+            return _lacks_days(latest)
+        return bool(changed_partitions(record.files, now, partitions_of(task.days, task.config)))
 
     def _recorded(self, task: Task) -> Settled | None:
         with suppress(ValidationError):
@@ -111,10 +115,13 @@ class Schedule:
         return None
 
 
-def _unapplied_edit(task: Task, record: Settled | None) -> str:
-    if record and record.tried == _settings_digest(task):
-        return " Its last report is for earlier settings: with today's, some of its data is missing."
-    return ""
+def _ended(task: Task, more: str) -> Outcome:
+    return Outcome(str(task.experiment.id), "ended", f"It ended on {task.experiment.end}.{more}")
+
+
+def _edit_failed(task: Task, record: Settled | None) -> bool:
+    """Whether an earlier run has already tried today's settings, and could not make the report."""
+    return record is not None and record.tried == _settings_digest(task)
 
 
 def _is_edited(task: Task, report: Results, record: Settled | None) -> bool:
@@ -125,7 +132,7 @@ def _is_edited(task: Task, report: Results, record: Settled | None) -> bool:
 
 
 def _settings_digest(task: Task) -> str:
-    """Of all that a report depends on, but its end. Defaults are left out, so that a new key changes no digest."""
+    """Of all that a report depends on, except `end`. Defaults are left out, so that a new key changes no digest."""
     config = task.config
     settings = config.model_dump(exclude={"experiments", "output", "state", "tables"}, exclude_defaults=True)
     tables = {}
@@ -153,11 +160,11 @@ def _configured_settings(task: Task) -> list[object]:
 
 def is_final(latest: Results | None, task: Task) -> bool:
     """Whether the latest report is for the experiment's end, and was made when no more events could come."""
-    settled = _settles_on(task) or dt.date.max
+    settled = task.settles_on or dt.date.max
     return latest is not None and latest.end == task.experiment.end and (latest.run.as_of or settled) >= settled
 
 
-def lacks_days(results: Results) -> bool:
+def _lacks_days(results: Results) -> bool:
     return any(check.name in ("missing_days", "unusual_days") for check in results.checks_with("fail"))
 
 
@@ -169,23 +176,16 @@ def has_expired(fresh: Results, standing: Results) -> bool:
         lost = bool(earlier - {log_day.day for log_day in fresh.days})
     else:
         lost = fresh.start == standing.start and fresh.events.read < standing.events.read
-    warned = [{check.name for check in one.checks_with("warn")} for one in (fresh, standing)]
+    warned = [{check.name for check in report.checks_with("warn")} for report in (fresh, standing)]
     now, before, new_warnings = fresh.settings, standing.settings, warned[0] - warned[1]
-    log_lost = lost and (lacks_days(fresh) or fresh.start is None)
+    log_lost = lost and (_lacks_days(fresh) or fresh.start is None)
     history_lost = now.pre_period_days == before.pre_period_days and "pre_period" in new_warnings
     metrics_lost = now.metric_settings == before.metric_settings and "metric_tables" in new_warnings
     return log_lost or (fresh.start == standing.start and (history_lost or metrics_lost))
 
 
-def _settles_on(task: Task) -> dt.date | None:
-    end = task.experiment.end
-    return None if end is None else end + dt.timedelta(task.config.late_days)
-
-
-def _settled_since(task: Task) -> dt.date | None:
-    """That day, once it has passed."""
-    settled = _settles_on(task)
-    return settled if settled and task.as_of and task.as_of > settled else None
+def _is_settled(task: Task) -> bool:
+    return bool(task.settles_on and task.as_of and task.as_of > task.settles_on)
 
 
 def _file(task: Task) -> str:

@@ -10,15 +10,16 @@ import re
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 
 from pydantic import ValidationError
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-from flywheel_spark.config import Config, label_key
+from flywheel_spark.config import Config
 from flywheel_spark.daily.manifest import (
     FORMAT_VERSION,
     RENAMED_COLUMNS,
@@ -31,6 +32,7 @@ from flywheel_spark.daily.manifest import (
     recognisable,
 )
 from flywheel_spark.inputs.files import File, load_files, write_parquet
+from flywheel_spark.pipeline.task import Task
 from flywheel_spark.storage import LONGEST_RUN_SECONDS, Folder
 
 _MANIFEST, _RUNNING = "manifest.json", "running"
@@ -46,14 +48,14 @@ class Snapshot:
     folder: Folder
     tables: dict[str, StoredTable] = field(default_factory=dict)
 
-    def write(self, name: str, frame: DataFrame) -> None:
+    def write(self, name: str, frame: DataFrame) -> DataFrame:
+        """Returns the table as it is read back."""
         write_parquet(frame, self.folder / name)
         self.tables[name] = StoredTable(spark_schema=frame.schema.json(), files=self._files(name))
+        return self.read(frame.sparkSession, name)
 
-    def read(self, spark: SparkSession, name: str) -> DataFrame | None:
-        """The table, or None when there is none. Its files are named one by one, so that losing one is an error."""
-        if name not in self.tables:
-            return None
+    def read(self, spark: SparkSession, name: str) -> DataFrame:
+        """Its files are named one by one, so that losing one is an error."""
         schema = StructType.fromJson(json.loads(self.tables[name].spark_schema))
         folder = self.folder / name
         files = [File(f"{folder}/{file}", size, folder.local) for file, size in self.tables[name].files.items()]
@@ -71,7 +73,7 @@ class Snapshot:
 
     def _files(self, name: str) -> dict[str, int]:
         entries = (self.folder / name).entries()
-        return {one.base_name: one.size for one in entries if one.base_name.endswith(".parquet") and one.is_file}
+        return {file.base_name: file.size for file in entries if file.base_name.endswith(".parquet") and file.is_file}
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,12 @@ class Base:
     manifest: Manifest
     order: MetricOrder
     outdated: bool
-    """Whether it dates from before an edit or a rebuild. All that can be counted again then is."""
+    """Whether it dates from before an edit or a rebuild. Days that are still in the log are then counted again."""
 
     def read(self, spark: SparkSession, name: str) -> DataFrame | None:
-        table = self.snapshot.read(spark, name)
-        return None if table is None else self.order.table(table, [days.period for days in self.manifest.final_days])
+        if name not in self.snapshot.tables:
+            return None
+        return self.order.table(self.snapshot.read(spark, name), [days.period for days in self.manifest.final_days])
 
 
 class State:
@@ -96,6 +99,8 @@ class State:
         self.config = config
         self.fingerprint = fingerprint(config)
         self.basis = basis_of(config)
+        self._parsed: dict[bytes, Manifest] = {}
+        """By their files' contents. They are shared between calls, and must not be changed."""
 
     def bases(self, as_of: dt.date, epoch: int) -> list[Base]:
         """The snapshots up to this day that counted the log as it is now configured, the latest first."""
@@ -104,13 +109,15 @@ class State:
             if manifest.as_of > as_of or manifest.basis is None or manifest.basis.log != self.basis.log:
                 continue
             order = MetricOrder.between(manifest.basis, self.basis)
-            manifest.final_days = [order.final_days(final) for final in manifest.final_days]
-            for final in manifest.final_days:
+            final_days = [order.final_days(final) for final in manifest.final_days]
+            for final in final_days:
                 final.not_rebuilt |= manifest.epoch != epoch
-            outdated = (manifest.fingerprint, manifest.epoch) != (self.fingerprint, epoch)
-            if manifest.cutoff is None and self._has_conditions():  # before version 5, some were read otherwise
-                outdated = True
-            found.append(Base(name, Snapshot(self.folder / name, manifest.tables), manifest, order, outdated))
+            edited = (manifest.fingerprint, manifest.epoch) != (self.fingerprint, epoch)
+            # Before version 5, some conditions had another meaning.
+            where_differed = manifest.format_version < 5 and self._has_conditions()
+            snapshot = Snapshot(self.folder / name, manifest.tables)
+            renumbered = manifest.model_copy(update={"final_days": final_days})
+            found.append(Base(name, snapshot, renumbered, order, outdated=edited or where_differed))
         return found
 
     def ever_counted(self, as_of: dt.date) -> dict[str | None, list[FinalDays]]:
@@ -123,7 +130,7 @@ class State:
         return found
 
     def epoch(self) -> int:
-        return max((manifest.epoch for manifest in self._committed().values()), default=0)
+        return _latest_epoch(self._committed())
 
     @contextmanager
     def new_snapshot(self, as_of: dt.date, base: Base | None) -> Iterator[Snapshot]:
@@ -152,11 +159,13 @@ class State:
         return [entry.base_name for entry in reversed(self.folder.entries()) if _NAME.fullmatch(entry.base_name)]
 
     def _committed(self) -> dict[str, Manifest]:
-        """By name, in that order."""
-        manifests = {}
+        """The manifests by name, the latest first. They are read each time, since another run may be at work."""
+        manifests, parsed = {}, {}
         for name in self._names():
+            content = (self.folder / name).read(_MANIFEST) or b""
             with suppress(ValidationError):
-                manifests[name] = Manifest.model_validate_json((self.folder / name).read(_MANIFEST) or b"")
+                manifests[name] = parsed[content] = self._parsed.get(content) or Manifest.model_validate_json(content)
+        self._parsed = parsed
 
         without_basis = [manifest for manifest in manifests.values() if manifest.basis is None]
         if without_basis:
@@ -174,7 +183,7 @@ class State:
                 keep |= {name, base.decode(errors="replace")}
 
         committed = self._committed()
-        current = self.fingerprint, max((manifest.epoch for manifest in committed.values()), default=0)
+        current = self.fingerprint, _latest_epoch(committed)
         latest: dict[dt.date, str] = {}
         for name, manifest in committed.items():
             if (manifest.fingerprint, manifest.epoch) == current:
@@ -189,35 +198,42 @@ class State:
                     self.folder.remove(name)
 
     def _only_copies(self, committed: dict[str, Manifest], keep: set[str], as_of: dt.date) -> list[str]:
-        """The other snapshots with counts that may be needed, and that no later one has."""
+        """The snapshots beyond `keep` that have counts which may be needed, and which no later snapshot has."""
+        is_intact = cache(lambda name: Snapshot(self.folder / name, committed[name].tables).intact())
         found = []
-        later: list[Manifest] = []
+        later: dict[str, Manifest] = {}
         for name, manifest in committed.items():
             if name not in keep:
-                needed = still_needed(manifest, self.config, as_of)
-                if all(is_copied(final, manifest, later) for final in needed):
+                needed = _still_needed(manifest, self.config, as_of)
+                if all(_is_copied(final, manifest, later, is_intact) for final in needed):
                     continue
                 found.append(name)
-            if manifest.as_of <= as_of and Snapshot(self.folder / name, manifest.tables).intact():
-                later.append(manifest)
+            if manifest.as_of <= as_of:
+                later[name] = manifest
         return found
 
     def _written_later(self, name: str) -> bool:
         """Whether a later release, with a newer format, wrote this snapshot."""
-        version = re.search(rb'"format_version":\s*(\d+)', (self.folder / name).read(_MANIFEST) or b"")
-        return version is not None and int(version[1]) > FORMAT_VERSION
+        with suppress(ValueError, KeyError, TypeError):
+            return bool(json.loads((self.folder / name).read(_MANIFEST) or b"")["format_version"] > FORMAT_VERSION)
+        return False
 
 
-def still_needed(manifest: Manifest, config: Config, as_of: dt.date) -> list[FinalDays]:
-    """Its final days that an experiment may yet need, each with only those experiments."""
+def _latest_epoch(manifests: Mapping[str, Manifest]) -> int:
+    return max((manifest.epoch for manifest in manifests.values()), default=0)
+
+
+def _still_needed(manifest: Manifest, config: Config, as_of: dt.date) -> list[FinalDays]:
+    """The snapshot's final days that some experiment may yet need. Each lists only the experiments that do."""
     if as_of <= manifest.as_of + _GRACE:
         return manifest.final_days
     live = set()
     for experiment in config.experiments:
-        if experiment.end and as_of > experiment.end + dt.timedelta(config.late_days) + _GRACE:
+        task = Task(config, experiment)
+        if task.settles_on and as_of > task.settles_on + _GRACE:
             continue
         if experiment.start is None or experiment.start <= manifest.as_of + _GRACE:
-            live.add(label_key(str(experiment.id)))
+            live.add(task.key)
 
     needed = []
     for final in manifest.final_days:
@@ -229,16 +245,26 @@ def still_needed(manifest: Manifest, config: Config, as_of: dt.date) -> list[Fin
     return needed
 
 
-def is_copied(final: FinalDays, old: Manifest, others: Iterable[Manifest]) -> bool:
-    """Whether other snapshots have all that these days of the old one have, for each of their experiments."""
-    copies = []
-    for other in others:
-        copies += [candidate for candidate in other.final_days if _holds(candidate, other, final, old)]
-    served = {name for copy in copies for name in copy.experiments or ()}
-    return bool(copies) and served.issuperset(final.experiments or ())
+def _is_copied(
+    final: FinalDays, old: Manifest, later: Mapping[str, Manifest], is_intact: Callable[[str], bool]
+) -> bool:
+    """Whether later snapshots have these final days of the old one, for each of their experiments.
+
+    `is_intact` lists a snapshot's files, so it is asked as seldom as possible.
+    """
+    uncovered = set(final.experiments or ())
+    for name, new in later.items():
+        copies = [candidate for candidate in new.final_days if _holds(candidate, new, final, old)]
+        if copies and is_intact(name):
+            for copy in copies:
+                uncovered -= set(copy.experiments or ())
+            if not uncovered:
+                return True
+    return False
 
 
 def _holds(later: FinalDays, new: Manifest, final: FinalDays, old: Manifest) -> bool:
+    """Whether `later`, of the new snapshot, has all that `final` has in the old one."""
     assert final.days.last is not None
     return (
         _counts_alike(new, old)

@@ -1,7 +1,7 @@
 """The events table, in canonical form."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,13 @@ from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, among, case
 from flywheel_spark.inputs.times import TimeColumn
 from flywheel_spark.inputs.where.condition import Condition
 from flywheel_spark.window import Window
+
+TRIPLE = "CASE WHEN content_id IS NOT NULL THEN xxhash64(sender_id, receiver_id, content_id) END"
+"""SQL for a hash of a view's sender, receiver and content."""
+_COPY_KEY = case(
+    ("sender_id IS NOT NULL AND content_id IS NOT NULL", TRIPLE), ("event_id IS NOT NULL", "xxhash64(event_id)")
+)
+"""A row that lacks its sender or content can only be a copy by its event id."""
 
 _ORIGINS = ("sender_origin", "parent_event_id", "depth")
 _DEEPEST = 1000
@@ -111,6 +118,8 @@ def read_events(
         tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
         layout = _Layout(table, config, columns, origin, time, dated, tidy, metrics)
         frame = stacked(layout.canonical(part) for part in table.parts)
+        if source.unique_views:
+            frame = frame.selectExpr("*", f"{_COPY_KEY} AS copy_key")
     text_users = not layout.whole("sender_id", "receiver_id")
     return EventLog(table, frame, columns, origin, text_users, parsed)
 
@@ -214,8 +223,6 @@ class _Layout:
         for index, metric in enumerate(self.metrics):
             value = metric.read(reader)
             row[f"value_{index}"] = f"({value}) * {row['weight']}" if "weight" in row else value
-        if self.config.events.unique_views:
-            row["copy_key"] = _copy_key(row)
         return reader.select(row | currency(reader, self.metrics))
 
     def _cell(self, part: Part, ours: str) -> Cell:
@@ -287,15 +294,6 @@ class _Layout:
         shares = [word for word, is_share in words.items() if is_share]
         discoveries = words.keys() - shares
         return case((among(label, shares), "TRUE"), (among(label, discoveries), "FALSE"))
-
-
-def _copy_key(row: Mapping[str, str]) -> str:
-    """A row that lacks its sender or content can only be a copy by its event id."""
-    sender, receiver, content, event = (row[name] for name in ("sender_id", "receiver_id", "content_id", "event_id"))
-    return case(
-        (f"{sender} IS NOT NULL AND {content} IS NOT NULL", f"xxhash64({sender}, {receiver}, {content})"),
-        (f"{event} IS NOT NULL", f"xxhash64({event})"),
-    )
 
 
 def _weight(reader: CellReader) -> str:

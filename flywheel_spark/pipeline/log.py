@@ -57,8 +57,8 @@ class StoredDays:
     not_rebuilt: bool = False
     lack_metrics: Sequence[int] = ()
     """The positions of the valued metrics that were added too late for these days. No view has an outcome of them."""
-    set_aside: Sequence[int] = ()
-    """The days with expired rows that the state has counted for this experiment, but only under other settings."""
+    lost_to_edit: Sequence[int] = ()
+    """The days whose rows have expired, and were counted for this experiment only under earlier settings."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark.engine.frames import stacked
+from flywheel_spark.inputs.events import TRIPLE
 from flywheel_spark.pipeline.census import RowCount, on_days, window_counts
 from flywheel_spark.pipeline.rows import PLACEHOLDERS, hashed_id, optional_names
 from flywheel_spark.window import Window
@@ -90,7 +91,7 @@ def _key() -> Column:
 
 
 def _triple() -> Column:
-    return F.when(F.col("content_id").isNotNull(), F.xxhash64("sender_id", "receiver_id", "content_id"))
+    return F.expr(TRIPLE)
 
 
 def _sampled(key: Column, step: Column) -> Column:

@@ -26,6 +26,11 @@ class Task:
     """The DataFrames of per-user metrics, by the `table` that stands for each in the configuration."""
 
     @property
+    def key(self) -> str:
+        """The experiment's id as ids are compared, which is without regard to case."""
+        return label_key(str(self.experiment.id))
+
+    @property
     def window(self) -> Window:
         ends = [day for day in (self.experiment.end, self.as_of) if day]
         return Window.between(self.experiment.start, min(ends, default=None)).without(self._excluded)
@@ -45,6 +50,12 @@ class Task:
         """In a daily run, the last day that late events can no longer change."""
         assert self.as_of is not None
         return day_number(self.as_of) - self.config.late_days
+
+    @property
+    def settles_on(self) -> dt.date | None:
+        """The day from which late events can no longer change the experiment. None if it has no end."""
+        end = self.experiment.end
+        return None if end is None else end + dt.timedelta(self.config.late_days)
 
     @property
     def headline(self) -> Headline:

@@ -42,6 +42,13 @@ def test_a_run_reads_no_report_but_its_own(output, tmp_path, monkeypatch):
     assert days_in_history(tmp_path) == [1, 2, 3, 4]
 
 
+def test_a_run_reads_no_footer_of_an_unchanged_history(output, monkeypatch):
+    read = []
+    monkeypatch.setattr(Folder, "parquet_columns", lambda self, name: read.append(name))
+    output.write_index([], dt.date(2026, 11, 4))
+    assert read == []
+
+
 def test_reports_that_were_removed_or_replaced_are_noticed(output, tmp_path):
     shutil.rmtree(tmp_path / "reports" / "test" / "2026-11-01")
     shorter = report(2, results=report(2).results[:3])
