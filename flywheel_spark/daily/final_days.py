@@ -3,8 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
+from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -12,7 +14,6 @@ from flywheel_spark.config import Config
 from flywheel_spark.daily.late_users import LateUsers, stored_since, table_name
 from flywheel_spark.daily.log_changes import late_rows
 from flywheel_spark.daily.manifest import FinalDays
-from flywheel_spark.daily.parents import reshares_of, stored_reshares
 from flywheel_spark.daily.plan import ReadPlan, Windows, windows_of
 from flywheel_spark.daily.state import Snapshot
 from flywheel_spark.engine.frames import stacked
@@ -21,9 +22,18 @@ from flywheel_spark.pipeline.census import LogSum, RowCount, on_days, sum_views,
 from flywheel_spark.pipeline.cohort import LONG_AGO
 from flywheel_spark.pipeline.counting import CountedRows
 from flywheel_spark.pipeline.dedupe import copy_key
-from flywheel_spark.pipeline.log import Depths, PreparedLog, StoredDays, depths_of, holds_all_views, views_of
+from flywheel_spark.pipeline.lineage import LINEAGE
+from flywheel_spark.pipeline.log import (
+    Depths,
+    PreparedLog,
+    StoredDays,
+    depths_of,
+    holds_all_views,
+    read_history,
+    views_of,
+)
 from flywheel_spark.pipeline.per_user import UserSource, columns_in, everyone, view_source
-from flywheel_spark.pipeline.rows import amount_names, value_name, value_names, within
+from flywheel_spark.pipeline.rows import NO_SENDER, amount_names, value_name, value_names, within
 from flywheel_spark.pipeline.sample import daily_strides, sample_views
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import (
@@ -38,7 +48,7 @@ from flywheel_spark.stats.columns import (
     sent_columns,
     vector,
 )
-from flywheel_spark.window import Window
+from flywheel_spark.window import MICROSECONDS_A_DAY, Window
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class Finalised:
 
         final = self.final.get(task.window)
         if stored.reshares is not None:
-            stored = replace(stored, reshares=reshares_of(stored.reshares, final, self.plan.cutoff))
+            stored = replace(stored, reshares=_reshares_of(stored.reshares, final, self.plan.cutoff))
         if final:
             late = sum(rows for *_, rows in final.late)
             stored = replace(stored, late_rows=late, stale_days=final.stale, not_rebuilt=final.not_rebuilt)
@@ -146,7 +156,7 @@ def finalise(
     if rows.copies is not None:
         into.write("copies", _recurring(rows.copies, plan.cutoff))
     sample = into.write("lags", _sample(sampled_from, row_counts, plan, Window.around(windows)))
-    reshares = into.write("reshares", stored_reshares(views, plan, final)) if depths == "derived" else None
+    reshares = into.write("reshares", _stored_reshares(views, plan, final)) if depths == "derived" else None
 
     users, log_sums = (0, {}) if summed is None else _stored_sums(summed, {days.period for days in final.values()})
     log = PreparedLog(
@@ -296,3 +306,61 @@ def _stored_sums(summed: DataFrame, periods: Iterable[Period]) -> tuple[int, dic
     for period, columns in sent.items():
         log_sums[period] = LogSum(None, None, {column.over(MAIN): found[column] or 0 for column in columns})
     return found["users"], log_sums
+
+
+def _stored_reshares(views: DataFrame, plan: ReadPlan, final: Mapping[Window, FinalDays]) -> DataFrame:
+    """With `derive_depth`: the LINEAGE of each reshare that counts, with a flag for each window's final days.
+
+    All are kept, since a depth depends on the window, and on parents that have yet to arrive.
+    """
+    windows = {_flag(days): window for window, days in final.items() if days.generations}
+    flags = {flag: plan.newly_final(window) for flag, window in windows.items()}
+    fresh = _flagged(views.where(F.col("generation") > 1), flags, F.col("day") > plan.cutoff)
+
+    resumed = {flag: plan.resumed[window] for flag, window in windows.items() if window in plan.resumed}
+    kept = plan.stored("reshares")
+    if kept is None or not resumed:
+        return fresh
+    if "time" not in kept.columns:  # before version 4. In every zone, this is before the next day begins.
+        kept = kept.withColumn("time", F.col("day").cast("long") * MICROSECONDS_A_DAY)
+    flags = dict.fromkeys(windows, F.lit(False))
+    for flag, before in resumed.items():
+        has_flag = _flag(before) in kept.columns  # not before version 5
+        flags[flag] = F.col(_flag(before)) if has_flag else within(before.days)
+    return stacked([fresh, _flagged(kept, flags, F.lit(False))])
+
+
+def _reshares_of(table: DataFrame, final: FinalDays | None, cutoff: int) -> DataFrame:
+    """The rows of these final days, and of all open days."""
+    wanted = F.col("day") > cutoff
+    if final and final.generations:
+        wanted |= F.col(_flag(final))
+    return table.where(wanted)
+
+
+def _flag(final: FinalDays) -> str:
+    return f"in_{final.prefix}"
+
+
+def _flagged(rows: DataFrame, flags: Mapping[str, Expression], also_kept: Expression) -> DataFrame:
+    wanted = also_kept
+    for condition in flags.values():
+        wanted |= condition
+    return rows.where(wanted).select(*LINEAGE, *(condition.alias(flag) for flag, condition in flags.items()))
+
+
+def carried_discoveries(rows: CountedRows, config: Config, plan: ReadPlan, into: Snapshot) -> DataFrame:
+    """The event_id and status of every row without a sender. Only days that the base does not cover are read."""
+    stored = plan.stored("discoveries")
+    covered_until = None
+    if plan.base and stored is not None and not plan.rewritten:
+        covered_until = plan.base.manifest.discoveries_until
+    rest = Window(None, rows.days.last).after(covered_until)
+    already_read = rows.days.first is None or (rest.first is not None and rest.first >= rows.days.first)
+
+    with nullcontext(rows.events) if already_read else read_history(rows, config, rest) as events:
+        is_discovery = (F.col("status") == NO_SENDER) & F.col("event_id").isNotNull()
+        ids = events.where(is_discovery).select("event_id", "status")
+        if stored is not None:
+            ids = stacked([ids, stored])
+        return into.write("discoveries", ids.distinct())

@@ -12,12 +12,11 @@ from pyspark.sql import DataFrame, SparkSession
 
 from flywheel_spark.analysis.run import evaluate
 from flywheel_spark.config import Config
-from flywheel_spark.daily.final_days import Finalised, finalise, task_row_counts
+from flywheel_spark.daily.final_days import Finalised, carried_discoveries, finalise, task_row_counts
 from flywheel_spark.daily.late_users import LateUsers, read_late_users
 from flywheel_spark.daily.log_changes import Expiry, Stamps, list_stamps, stamps_in
 from flywheel_spark.daily.manifest import Manifest
 from flywheel_spark.daily.outcomes import Failure, Outcome, attempt
-from flywheel_spark.daily.parents import carried_discoveries
 from flywheel_spark.daily.plan import LogPass, ReadPlan, counted_partitions, plan_passes, plan_reads, shape, windows_of
 from flywheel_spark.daily.publish import Output
 from flywheel_spark.daily.schedule import Schedule, has_expired, is_final

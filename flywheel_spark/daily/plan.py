@@ -32,6 +32,41 @@ class LogPass:
     tasks: list[Task] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class ReadPlan:
+    source: EventLog
+    days: Window
+    cutoff: int
+    """The last day that this run makes final."""
+    base: Base | None
+    resumed: dict[Window, FinalDays]
+    """For each window that can use them, the final days that it continues."""
+    rewritten: bool
+    """Whether any partition that the base had counted has changed."""
+
+    def remaining(self, window: Window) -> Window:
+        """The part of the window that this run counts."""
+        return _remaining(window, self.resumed)
+
+    def newly_final(self, window: Window) -> Column:
+        """Whether a view is among those that this run adds to the window's final days."""
+        return counts_in(window.until(self.cutoff)) & within(self.remaining(window))
+
+    def row_counts(self, window: Window, fresh: Iterable[RowCount]) -> list[RowCount]:
+        """The window's row counts: the stored ones, then those of this run."""
+        stored = self.resumed[window].row_counts if window in self.resumed else []
+        return stored + on_days(fresh, self.remaining(window))
+
+    def stored(self, name: str) -> DataFrame | None:
+        """The base's table of this name."""
+        return self.base.read(self.source.frame.sparkSession, name) if self.base else None
+
+    def earlier(self, name: str) -> DataFrame | None:
+        """The base's table, without the days that this run reads again."""
+        table = self.stored(name)
+        return None if table is None else table.where(~within(Window(self.days.first, None)))
+
+
 def plan_passes(tasks: Sequence[Task], bases: Sequence[Base], expiry: Expiry) -> list[LogPass]:
     """Nearly always there is one. The usual base's pass comes last, so that the next run builds on its snapshot."""
     usual = _usual_base(tasks[0], bases)
@@ -136,41 +171,6 @@ def _extras(task: Task, final: FinalDays) -> list[str]:
     if task.key in (final.experiments or ()):
         extras.append("late users")
     return extras
-
-
-@dataclass(frozen=True)
-class ReadPlan:
-    source: EventLog
-    days: Window
-    cutoff: int
-    """The last day that this run makes final."""
-    base: Base | None
-    resumed: dict[Window, FinalDays]
-    """For each window that can use them, the final days that it continues."""
-    rewritten: bool
-    """Whether any partition that the base had counted has changed."""
-
-    def remaining(self, window: Window) -> Window:
-        """The part of the window that this run counts."""
-        return _remaining(window, self.resumed)
-
-    def newly_final(self, window: Window) -> Column:
-        """Whether a view is among those that this run adds to the window's final days."""
-        return counts_in(window.until(self.cutoff)) & within(self.remaining(window))
-
-    def row_counts(self, window: Window, fresh: Iterable[RowCount]) -> list[RowCount]:
-        """The window's row counts: the stored ones, then those of this run."""
-        stored = self.resumed[window].row_counts if window in self.resumed else []
-        return stored + on_days(fresh, self.remaining(window))
-
-    def stored(self, name: str) -> DataFrame | None:
-        """The base's table of this name."""
-        return self.base.read(self.source.frame.sparkSession, name) if self.base else None
-
-    def earlier(self, name: str) -> DataFrame | None:
-        """The base's table, without the days that this run reads again."""
-        table = self.stored(name)
-        return None if table is None else table.where(~within(Window(self.days.first, None)))
 
 
 def windows_of(experiments: Sequence[LateUsers]) -> Windows:

@@ -11,6 +11,7 @@ import stat
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeVar
@@ -27,7 +28,6 @@ from flywheel_spark.storage import Folder, needing_room
 
 _WINDOWS = os.name == "nt"
 _ORIGIN = r"[A-Za-z][A-Za-z0-9+.-]+:(?://[^/]*|(?=/))"
-_WILDCARDS = {"*": "[^/]*", "?": "[^/]", "{": "(?:", ",": "|", "}": ")"}
 
 HEAD_BYTES = 2**16
 RUN_AGAIN = "Run again when nothing is writing, compacting or renaming its files."
@@ -83,15 +83,12 @@ def split_glob(path: str) -> tuple[str, str]:
 
 def glob_matches(pattern: str, path: str) -> bool:
     """Whether a glob names this file, or a folder above it."""
-    regex, braces = "", 0
-    for piece in re.findall(r"\[[^\]]+\]|.", pattern):
-        braces += piece == "{"
-        if len(piece) > 1:
-            regex += piece.replace("[!", "[^")
-        else:
-            regex += _WILDCARDS[piece] if piece in ("*?{,}" if braces else "*?") else re.escape(piece)
-        braces -= piece == "}" and braces > 0
-    return bool(re.fullmatch(f"{regex}{')' * braces}(/.*)?", path))
+    names = path.split("/")
+    for choice in _alternatives(pattern.replace("[^", "[!")):
+        wanted = choice.split("/")
+        if len(wanted) <= len(names) and all(map(fnmatchcase, names, wanted)):
+            return True
+    return False
 
 
 def escaped(path: str) -> str:

@@ -54,75 +54,6 @@ _PLAIN = re.compile(r"[\w/.:=+-]*", re.ASCII)
 """A path that is the same as a URL."""
 
 
-def _is_metadata(path: str) -> bool:
-    return path.endswith(_METADATA)
-
-
-@contextmanager
-def _opened_metadata(spark: SparkSession, file: File) -> Iterator[BinaryIO | gzip.GzipFile]:
-    """Decompressed. Its first bytes tell whether it is compressed, since its name need not."""
-    try:
-        with file.open(spark) as stored:
-            compressed = stored.read(len(_GZIP)) == _GZIP
-            stored.seek(0)
-            yield gzip.GzipFile(fileobj=stored) if compressed else stored
-    except (OSError, EOFError, zlib.error) as error:
-        path = printable(file.path)
-        raise InputError(f"Cannot read {path}: {error}. Check that it is whole and may be read.") from None
-
-
-def _require_one_table(spark: SparkSession, role: str, path: str) -> None:
-    """Only the catalog knows which of an Iceberg table's metadata files is current.
-
-    Without it, an engine takes the file with the highest number. So a folder is refused where that may be wrong.
-    """
-    files = _metadata_files(spark, path)
-    if not files:
-        return
-    highest = max(map(_version, files))
-    last = [file for file in files if _version(file) == highest]
-    newest = max(files, key=lambda file: (file.modified, _version(file)))
-    # Each remote file costs a query, so few are compared. If the table was made again, the newest file shows it.
-    if len(_table_ids(spark, files if newest.local else [newest, *last])) > 1:
-        doubt = "holds more than one Iceberg table, as when one was dropped and made again"
-    elif len(last) > 1:
-        doubt = f"holds more than one version {highest} of its Iceberg table, as when a commit failed"
-    else:
-        return
-    raise InputError(
-        f"{printable(path)} {doubt}, and only the catalog knows which is current. "
-        + Under(role, capital=True)
-        + ", set table to its name in the catalog, or path to the current metadata file. "
-        f"The newest is {printable(newest.path)}."
-    )
-
-
-def _metadata_files(spark: SparkSession, path: str) -> list[File]:
-    """Empty if they cannot be listed. The table's reader then says what is wrong."""
-    start = start_of(spark, path)
-    folder = start.folder if start.local and not start.pattern else path.rstrip("/")
-    with tolerating_failure():
-        return [file for file in listing(spark, f"{folder}/metadata/*.metadata.json*") if _is_metadata(file.path)]
-    return []
-
-
-def _version(file: File) -> int:
-    """12 for 00012-UUID.metadata.json and for v12.metadata.json."""
-    number = re.match(r"v?(\d+)[-.]", file.name)
-    return int(number[1]) if number else -1
-
-
-def _table_ids(spark: SparkSession, files: Sequence[File]) -> set[bytes]:
-    """The first format of Iceberg allows a table without an id."""
-
-    def search(file: File) -> re.Match[bytes] | None:
-        with _opened_metadata(spark, file) as metadata:
-            start = metadata.read(_START_BYTES)
-            return _TABLE_ID.search(start) or _TABLE_ID.search(start + metadata.read())
-
-    return {found[1] for found in peek(search, list(set(files))) if found}
-
-
 class LoggedTable(NamedTuple):
     root: str
     format: str
@@ -193,6 +124,152 @@ class TableLogs:
             + Under(self._role, capital=True)
             + f", set path to that folder or table to its name in the catalog, and choose rows with {keys}."
         )
+
+
+def load_table(request: ReadRequest, form: str, path: str) -> DataFrame:
+    spark = request.spark
+    if form == "iceberg" and not _is_metadata(path):
+        _require_one_table(spark, request.role, path)
+    reader = spark.read.format(form).options(**request.source.options)
+    frame = reader.load(_location(request, form, path))
+    if form == "iceberg" and not request.engine.opens_any_lake:
+        _require_readable(frame, path)
+    return frame
+
+
+def _location(request: ReadRequest, form: str, path: str) -> str:
+    """The name under which the engine finds this table and no other."""
+    spark = request.spark
+    start = start_of(spark, path)
+    if not start.local or start.pattern:
+        if _is_metadata(path) and not request.engine.opens_any_lake:
+            raise _absent_metadata(path)
+        return path
+    if form not in _LAKES:
+        return path if _PLAIN.fullmatch(path) else File(start.folder, 0, local=True).uri(spark)
+    if request.engine.opens_any_lake:
+        return file_uri(start.folder) if path.startswith("file:") else start.folder
+    if _is_metadata(path):
+        return _as_only_version(spark, start.folder)
+    return start.folder if _PLAIN.fullmatch(start.folder) else _linked(spark, start.folder)
+
+
+def _linked(spark: SparkSession, folder: str) -> str:
+    """A link to the folder, under a name that Sail can read."""
+    link = _plain_folder(spark) / "table"
+    link.symlink_to(folder, target_is_directory=True)
+    return str(link)
+
+
+def _as_only_version(spark: SparkSession, metadata: str) -> str:
+    """A temporary table folder with only this metadata file. It names all other files by their full paths."""
+    table = _plain_folder(spark)
+    (table / "metadata").mkdir()
+    with _opened_metadata(spark, File(metadata, 0, local=True)) as opened:
+        content = opened.read()
+    (table / "metadata" / "v1.metadata.json").write_bytes(content)
+    return str(table)
+
+
+def _plain_folder(spark: SparkSession) -> Path:
+    folder = session_folder(spark)
+    if os.name == "posix" and not _PLAIN.fullmatch(str(folder)):
+        raise EngineLimit(
+            f"Sail reads this table through the temporary folder, {printable(str(folder.parent))}. "
+            "Set TMPDIR to a folder without spaces, accents or signs in its path."
+        )
+    return folder
+
+
+def _absent_metadata(path: str) -> InputError:
+    if local_name(path):
+        return InputError(f"Cannot read {printable(path)}: there is no such file on this machine. Check the path.")
+    return EngineLimit(
+        f"Sail reads a metadata file such as {printable(path)} only on this machine. "
+        "Name the table's folder, or use Spark with Iceberg's package."
+    )
+
+
+def _require_readable(frame: DataFrame, path: str) -> None:
+    """Sail may fail on an odd path. A link would not help, since Iceberg's manifests hold full paths."""
+    if _PLAIN.fullmatch(path):
+        return
+    with tolerating_failure():
+        frame.limit(1).collect()
+        return
+    raise EngineLimit(
+        f"Sail cannot read the Iceberg table {printable(path)}: it finds no files whose paths have spaces, accents "
+        "or signs. Write the table to a plainer folder, or use Spark with Iceberg's package."
+    )
+
+
+def _require_one_table(spark: SparkSession, role: str, path: str) -> None:
+    """Only the catalog knows which of an Iceberg table's metadata files is current.
+
+    Without it, an engine takes the file with the highest number. So a folder is refused where that may be wrong.
+    """
+    files = _metadata_files(spark, path)
+    if not files:
+        return
+    highest = max(map(_version, files))
+    last = [file for file in files if _version(file) == highest]
+    newest = max(files, key=lambda file: (file.modified, _version(file)))
+    # Each remote file costs a query, so few are compared. If the table was made again, the newest file shows it.
+    if len(_table_ids(spark, files if newest.local else [newest, *last])) > 1:
+        doubt = "holds more than one Iceberg table, as when one was dropped and made again"
+    elif len(last) > 1:
+        doubt = f"holds more than one version {highest} of its Iceberg table, as when a commit failed"
+    else:
+        return
+    raise InputError(
+        f"{printable(path)} {doubt}, and only the catalog knows which is current. "
+        + Under(role, capital=True)
+        + ", set table to its name in the catalog, or path to the current metadata file. "
+        f"The newest is {printable(newest.path)}."
+    )
+
+
+def _is_metadata(path: str) -> bool:
+    return path.endswith(_METADATA)
+
+
+def _metadata_files(spark: SparkSession, path: str) -> list[File]:
+    """Empty if they cannot be listed. The table's reader then says what is wrong."""
+    start = start_of(spark, path)
+    folder = start.folder if start.local and not start.pattern else path.rstrip("/")
+    with tolerating_failure():
+        return [file for file in listing(spark, f"{folder}/metadata/*.metadata.json*") if _is_metadata(file.path)]
+    return []
+
+
+def _version(file: File) -> int:
+    """12 for 00012-UUID.metadata.json and for v12.metadata.json."""
+    number = re.match(r"v?(\d+)[-.]", file.name)
+    return int(number[1]) if number else -1
+
+
+def _table_ids(spark: SparkSession, files: Sequence[File]) -> set[bytes]:
+    """The first format of Iceberg allows a table without an id."""
+
+    def search(file: File) -> re.Match[bytes] | None:
+        with _opened_metadata(spark, file) as metadata:
+            start = metadata.read(_START_BYTES)
+            return _TABLE_ID.search(start) or _TABLE_ID.search(start + metadata.read())
+
+    return {found[1] for found in peek(search, list(set(files))) if found}
+
+
+@contextmanager
+def _opened_metadata(spark: SparkSession, file: File) -> Iterator[BinaryIO | gzip.GzipFile]:
+    """Decompressed. Its first bytes tell whether it is compressed, since its name need not."""
+    try:
+        with file.open(spark) as stored:
+            compressed = stored.read(len(_GZIP)) == _GZIP
+            stored.seek(0)
+            yield gzip.GzipFile(fileobj=stored) if compressed else stored
+    except (OSError, EOFError, zlib.error) as error:
+        path = printable(file.path)
+        raise InputError(f"Cannot read {path}: {error}. Check that it is whole and may be read.") from None
 
 
 def committed(spark: SparkSession, root: str, files: Sequence[File]) -> tuple[list[File], list[str]]:
@@ -274,80 +351,3 @@ def _batches(spark: SparkSession, folder: str, local: bool) -> dict[str, bytes]:
         with File(f"{folder}/{batches[number]}", 0, local).open(spark) as batch:
             contents[batches[number]] = batch.read()
     return contents
-
-
-def load_table(request: ReadRequest, form: str, path: str) -> DataFrame:
-    spark = request.spark
-    if form == "iceberg" and not _is_metadata(path):
-        _require_one_table(spark, request.role, path)
-    reader = spark.read.format(form).options(**request.source.options)
-    frame = reader.load(_location(request, form, path))
-    if form == "iceberg" and not request.engine.opens_any_lake:
-        _require_readable(frame, path)
-    return frame
-
-
-def _location(request: ReadRequest, form: str, path: str) -> str:
-    """The name under which the engine finds this table and no other."""
-    spark = request.spark
-    start = start_of(spark, path)
-    if not start.local or start.pattern:
-        if _is_metadata(path) and not request.engine.opens_any_lake:
-            raise _absent_metadata(path)
-        return path
-    if form not in _LAKES:
-        return path if _PLAIN.fullmatch(path) else File(start.folder, 0, local=True).uri(spark)
-    if request.engine.opens_any_lake:
-        return file_uri(start.folder) if path.startswith("file:") else start.folder
-    if _is_metadata(path):
-        return _as_only_version(spark, start.folder)
-    return start.folder if _PLAIN.fullmatch(start.folder) else _linked(spark, start.folder)
-
-
-def _linked(spark: SparkSession, folder: str) -> str:
-    """A link to the folder, under a name that Sail can read."""
-    link = _plain_folder(spark) / "table"
-    link.symlink_to(folder, target_is_directory=True)
-    return str(link)
-
-
-def _as_only_version(spark: SparkSession, metadata: str) -> str:
-    """A temporary table folder with only this metadata file. It names all other files by their full paths."""
-    table = _plain_folder(spark)
-    (table / "metadata").mkdir()
-    with _opened_metadata(spark, File(metadata, 0, local=True)) as opened:
-        content = opened.read()
-    (table / "metadata" / "v1.metadata.json").write_bytes(content)
-    return str(table)
-
-
-def _plain_folder(spark: SparkSession) -> Path:
-    folder = session_folder(spark)
-    if os.name == "posix" and not _PLAIN.fullmatch(str(folder)):
-        raise EngineLimit(
-            f"Sail reads this table through the temporary folder, {printable(str(folder.parent))}. "
-            "Set TMPDIR to a folder without spaces, accents or signs in its path."
-        )
-    return folder
-
-
-def _absent_metadata(path: str) -> InputError:
-    if local_name(path):
-        return InputError(f"Cannot read {printable(path)}: there is no such file on this machine. Check the path.")
-    return EngineLimit(
-        f"Sail reads a metadata file such as {printable(path)} only on this machine. "
-        "Name the table's folder, or use Spark with Iceberg's package."
-    )
-
-
-def _require_readable(frame: DataFrame, path: str) -> None:
-    """Sail may fail on an odd path. A link would not help, since Iceberg's manifests hold full paths."""
-    if _PLAIN.fullmatch(path):
-        return
-    with tolerating_failure():
-        frame.limit(1).collect()
-        return
-    raise EngineLimit(
-        f"Sail cannot read the Iceberg table {printable(path)}: it finds no files whose paths have spaces, accents "
-        "or signs. Write the table to a plainer folder, or use Spark with Iceberg's package."
-    )

@@ -77,21 +77,6 @@ class MetricColumn:
         return value
 
 
-def may_be_money(metric: MetricSource) -> bool:
-    """Whether it sums a column whose name does not say its unit."""
-    return metric.aggregate == "sum" and not _NAMES_A_UNIT.search(name_key(metric.column or ""))
-
-
-def currency(reader: CellReader, metrics: Iterable[MetricColumn]) -> dict[str, str]:
-    """The column `currency`, if the table has one and a metric may be in it."""
-    table = reader.table
-    name = next((name for name in CURRENCY if table.has(name)), None)
-    if name is None or not any(may_be_money(metric.source) for metric in metrics):
-        return {}
-    cell = table.cell(reader.part, name)
-    return {"currency": f"upper({reader.text(cell)})" if cell.kind in ("string", "integer") else NO_TEXT}
-
-
 @dataclass(frozen=True)
 class MetricTable(ReadTable):
     role: str
@@ -110,6 +95,21 @@ class MetricTable(ReadTable):
     """
     timed: bool
     max_invalid_fraction: float
+
+
+def may_be_money(metric: MetricSource) -> bool:
+    """Whether it sums a column whose name does not say its unit."""
+    return metric.aggregate == "sum" and not _NAMES_A_UNIT.search(name_key(metric.column or ""))
+
+
+def currency(reader: CellReader, metrics: Iterable[MetricColumn]) -> dict[str, str]:
+    """The column `currency`, if the table has one and a metric may be in it."""
+    table = reader.table
+    name = next((name for name in CURRENCY if table.has(name)), None)
+    if name is None or not any(may_be_money(metric.source) for metric in metrics):
+        return {}
+    cell = table.cell(reader.part, name)
+    return {"currency": f"upper({reader.text(cell)})" if cell.kind in ("string", "integer") else NO_TEXT}
 
 
 def read_metric_tables(

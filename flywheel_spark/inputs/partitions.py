@@ -23,39 +23,6 @@ _Span = tuple[str | None, str | None]
 """SQL literals for a range's start and for its end, which it excludes. None leaves that side open."""
 
 
-def folder_day(value: str | None) -> int | None:
-    found = re.match(_DAY, value or "") or re.match(_UNPADDED_DAY, value or "")
-    try:
-        return day_number(dt.date(*map(int, found.groups()))) if found else None
-    except ValueError:
-        return None
-
-
-def partition_day(cell: Cell, zone: str) -> str:
-    """SQL for the day number that a `date_column` names, or null."""
-    if cell.folder_day:
-        return cell.folder_day
-    if cell.kind == "null":
-        return NO_DAY
-    if (day := typed_day(cell, zone)) is not None:
-        return day
-    if cell.kind == "string":
-        text = cell.sql
-    elif cell.kind in ("integer", "double") or cell.kind.startswith("decimal"):
-        text = f"CAST(TRY_CAST({cell.sql} AS BIGINT) AS STRING)"
-    else:
-        raise unsupported(cell, "a day")
-    # This runs once per row of the log, so the two usual spellings meet no regular expression.
-    dashed = f"concat_ws('-', substring({text}, 1, 4), substring({text}, 5, 2), substring({text}, 7, 2))"
-    has_dashes = f"instr({text}, '-') = 5 AND substring({text}, 8, 1) = '-'"
-    iso = case(
-        (f"octet_length({text}) = 10 AND {text} LIKE '20%' AND {has_dashes}", text),
-        (f"octet_length({text}) = 8 AND {text} LIKE '20%' AND TRY_CAST({text} AS INT) > 0", dashed),
-        *((matches(text, day), replaced(text, day, "$1-$2-$3")) for day in (_DAY, _UNPADDED_DAY)),
-    )
-    return f"unix_date(TRY_CAST({iso} AS DATE))"
-
-
 @dataclass(frozen=True)
 class Pruning:
     """A partition whose day cannot be read is always wanted, so that its rows do not vanish."""
@@ -121,6 +88,39 @@ class Pruning:
     def _wants_any(self, first: dt.date, last: dt.date) -> bool:
         before, until = day_number(first) - 1, day_number(last)
         return any(not window.after(before).until(until).empty for window in self.windows)
+
+
+def folder_day(value: str | None) -> int | None:
+    found = re.match(_DAY, value or "") or re.match(_UNPADDED_DAY, value or "")
+    try:
+        return day_number(dt.date(*map(int, found.groups()))) if found else None
+    except ValueError:
+        return None
+
+
+def partition_day(cell: Cell, zone: str) -> str:
+    """SQL for the day number that a `date_column` names, or null."""
+    if cell.folder_day:
+        return cell.folder_day
+    if cell.kind == "null":
+        return NO_DAY
+    if (day := typed_day(cell, zone)) is not None:
+        return day
+    if cell.kind == "string":
+        text = cell.sql
+    elif cell.kind in ("integer", "double") or cell.kind.startswith("decimal"):
+        text = f"CAST(TRY_CAST({cell.sql} AS BIGINT) AS STRING)"
+    else:
+        raise unsupported(cell, "a day")
+    # This runs once per row of the log, so the two usual spellings meet no regular expression.
+    dashed = f"concat_ws('-', substring({text}, 1, 4), substring({text}, 5, 2), substring({text}, 7, 2))"
+    has_dashes = f"instr({text}, '-') = 5 AND substring({text}, 8, 1) = '-'"
+    iso = case(
+        (f"octet_length({text}) = 10 AND {text} LIKE '20%' AND {has_dashes}", text),
+        (f"octet_length({text}) = 8 AND {text} LIKE '20%' AND TRY_CAST({text} AS INT) > 0", dashed),
+        *((matches(text, day), replaced(text, day, "$1-$2-$3")) for day in (_DAY, _UNPADDED_DAY)),
+    )
+    return f"unix_date(TRY_CAST({iso} AS DATE))"
 
 
 def _midnight(cell: Cell, day: int, zone: str) -> str:

@@ -30,30 +30,6 @@ Item = TypeVar("Item")
 Key = TypeVar("Key")
 
 
-def best_match(wanted: str, names: Iterable[str]) -> str | None:
-    """The name that equals the wanted one by `name_key`, or else the only one that does by `loose_key`."""
-    key = loose_key(wanted)
-    near = [name for name in names if loose_key(name) == key]
-    exact = [name for name in near if name_key(name) == name_key(wanted)]
-    if not exact and len(near) > 1:
-        raise InputError(f"The columns {quoted(near)} could each be {quoted([wanted])}. Name the one that you mean.")
-    return next(iter(exact or near), None)
-
-
-def _splits(path: str) -> list[tuple[str, str]]:
-    """The ways to read a dotted path as a column and a path within it, the longest column first."""
-    dots = [index for index, char in enumerate(path) if char == "."]
-    return [(path[:index], path[index + 1 :]) for index in reversed(dots)]
-
-
-def column_keys(paths: Iterable[str]) -> frozenset[str]:
-    """The `loose_key` of every column that may hold one of these names or dotted paths."""
-    names = []
-    for path in paths:
-        names += [path, *(column for column, _ in _splits(path))]
-    return frozenset(map(loose_key, names))
-
-
 class Cell(NamedTuple):
     """A column of one part."""
 
@@ -176,73 +152,6 @@ class Part:
             return cell
         (column,) = self.frame.selectExpr(cell.sql).schema.fields
         return cell._replace(fields=_typed(cell.sql, column).fields)
-
-
-def by_key(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    """The items that share each key, in the order in which they come."""
-    found: dict[Key, list[Item]] = {}
-    for item in items:
-        found.setdefault(key(item), []).append(item)
-    return found
-
-
-def map_keys(rows: DataFrame, entries: str) -> list[str]:
-    """The keys that this map has in any of the rows."""
-    found = rows.selectExpr(f"explode(map_keys({entries}))").distinct().limit(_MOST_KEYS).collect()
-    return sorted(row[0] for row in found)
-
-
-def entry(entries: str, spellings: Sequence[str], kind: str = "string") -> Cell:
-    """A map's value under whichever of these keys a row has."""
-    return Cell(f"coalesce({', '.join(f'{entries}[{lit(key)}]' for key in spellings)}, NULL)", kind, spellings[0])
-
-
-def field_of(struct: str, name: str) -> str:
-    return f"{struct}.`{name.replace('`', '``')}`"
-
-
-def kind_of(spark_type: str) -> str:
-    if spark_type.startswith(("string", "varchar", "char")):
-        return "string"
-    return _KINDS.get(spark_type, spark_type)
-
-
-def positions(header: Sequence[str], wanted: Collection[str], place: str) -> dict[str, int]:
-    """Where the columns with a wanted `loose_key` are, by their `name_key`."""
-    found: dict[str, int] = {}
-    for index, name in enumerate(header):
-        key = name_key(name)
-        if key in found:
-            raise InputError(
-                f"{place} has the column {quoted([key])} twice: {quoted([header[found[key]], name])}. Rename one."
-            )
-        if loose_key(key) in wanted:
-            found[key] = index
-    return found
-
-
-def part_of(frame: DataFrame, wanted: Collection[str], place: str) -> Part:
-    """A frame's columns, renamed by position so that no name of the user's is ever parsed."""
-    fields = frame.schema.fields
-    header = [column.name for column in fields]
-    keys = [name_key(name) for name in header]
-    cells = {key: _typed(f"_{index}", fields[index]) for index, key in enumerate(keys) if key in wanted}
-    return Part(frame.toDF(*(f"_{index}" for index in range(len(header)))), cells, header, place)
-
-
-def _typed(sql: str, column: T.StructField) -> Cell:
-    inner = column.dataType.fields if isinstance(column.dataType, T.StructType) else []
-    fields = tuple(_typed(field_of(sql, member.name), member) for member in inner)
-    return Cell(sql, kind_of(column.dataType.simpleString()), column.name, fields)
-
-
-def unsupported(cell: Cell, meaning: str) -> InputError:
-    kind = "timestamp" if cell.kind == "wall" else cell.kind
-    inner = f", such as {quoted([f'{cell.name}.{cell.fields[0].name}'])}" if cell.fields else ""
-    return InputError(
-        f"The column {quoted([cell.name])} has the type {quoted([kind])}, which cannot be read as {meaning}. "
-        f"Cast it, or name another column{inner}."
-    )
 
 
 @dataclass(frozen=True)
@@ -383,6 +292,97 @@ class ReadTable:
 
     def remedy(self, reason: str) -> Text:
         return self._table.remedy(reason)
+
+
+def best_match(wanted: str, names: Iterable[str]) -> str | None:
+    """The name that equals the wanted one by `name_key`, or else the only one that does by `loose_key`."""
+    key = loose_key(wanted)
+    near = [name for name in names if loose_key(name) == key]
+    exact = [name for name in near if name_key(name) == name_key(wanted)]
+    if not exact and len(near) > 1:
+        raise InputError(f"The columns {quoted(near)} could each be {quoted([wanted])}. Name the one that you mean.")
+    return next(iter(exact or near), None)
+
+
+def _splits(path: str) -> list[tuple[str, str]]:
+    """The ways to read a dotted path as a column and a path within it, the longest column first."""
+    dots = [index for index, char in enumerate(path) if char == "."]
+    return [(path[:index], path[index + 1 :]) for index in reversed(dots)]
+
+
+def column_keys(paths: Iterable[str]) -> frozenset[str]:
+    """The `loose_key` of every column that may hold one of these names or dotted paths."""
+    names = []
+    for path in paths:
+        names += [path, *(column for column, _ in _splits(path))]
+    return frozenset(map(loose_key, names))
+
+
+def by_key(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items that share each key, in the order in which they come."""
+    found: dict[Key, list[Item]] = {}
+    for item in items:
+        found.setdefault(key(item), []).append(item)
+    return found
+
+
+def map_keys(rows: DataFrame, entries: str) -> list[str]:
+    """The keys that this map has in any of the rows."""
+    found = rows.selectExpr(f"explode(map_keys({entries}))").distinct().limit(_MOST_KEYS).collect()
+    return sorted(row[0] for row in found)
+
+
+def entry(entries: str, spellings: Sequence[str], kind: str = "string") -> Cell:
+    """A map's value under whichever of these keys a row has."""
+    return Cell(f"coalesce({', '.join(f'{entries}[{lit(key)}]' for key in spellings)}, NULL)", kind, spellings[0])
+
+
+def field_of(struct: str, name: str) -> str:
+    return f"{struct}.`{name.replace('`', '``')}`"
+
+
+def kind_of(spark_type: str) -> str:
+    if spark_type.startswith(("string", "varchar", "char")):
+        return "string"
+    return _KINDS.get(spark_type, spark_type)
+
+
+def positions(header: Sequence[str], wanted: Collection[str], place: str) -> dict[str, int]:
+    """Where the columns with a wanted `loose_key` are, by their `name_key`."""
+    found: dict[str, int] = {}
+    for index, name in enumerate(header):
+        key = name_key(name)
+        if key in found:
+            raise InputError(
+                f"{place} has the column {quoted([key])} twice: {quoted([header[found[key]], name])}. Rename one."
+            )
+        if loose_key(key) in wanted:
+            found[key] = index
+    return found
+
+
+def part_of(frame: DataFrame, wanted: Collection[str], place: str) -> Part:
+    """A frame's columns, renamed by position so that no name of the user's is ever parsed."""
+    fields = frame.schema.fields
+    header = [column.name for column in fields]
+    keys = [name_key(name) for name in header]
+    cells = {key: _typed(f"_{index}", fields[index]) for index, key in enumerate(keys) if key in wanted}
+    return Part(frame.toDF(*(f"_{index}" for index in range(len(header)))), cells, header, place)
+
+
+def _typed(sql: str, column: T.StructField) -> Cell:
+    inner = column.dataType.fields if isinstance(column.dataType, T.StructType) else []
+    fields = tuple(_typed(field_of(sql, member.name), member) for member in inner)
+    return Cell(sql, kind_of(column.dataType.simpleString()), column.name, fields)
+
+
+def unsupported(cell: Cell, meaning: str) -> InputError:
+    kind = "timestamp" if cell.kind == "wall" else cell.kind
+    inner = f", such as {quoted([f'{cell.name}.{cell.fields[0].name}'])}" if cell.fields else ""
+    return InputError(
+        f"The column {quoted([cell.name])} has the type {quoted([kind])}, which cannot be read as {meaning}. "
+        f"Cast it, or name another column{inner}."
+    )
 
 
 def _scalars(cells: Iterable[Cell], prefix: str) -> Iterator[Cell]:

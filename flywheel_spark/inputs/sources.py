@@ -91,6 +91,40 @@ def pruned(table: SourceTable, pruning: Pruning | None, zone: str) -> SourceTabl
     return replace(table, parts=parts)
 
 
+def partition_files(spark: SparkSession, config: Config) -> dict[int | None, dict[str, str]] | None:
+    """By partition day, each data file's path within the log and a stamp of its size and modification time.
+
+    The day is None for files whose folder names none. No data file is opened. The answer is None where days are not
+    folders of plain files: in a catalog table, in Delta and the like, and when `date_column` is no folder's key.
+    """
+    source = config.events
+    if not source.path or not source.date_column or _named_format(source) not in _LISTED_FORMATS:
+        return None
+    with explained(source.path):
+        logs = TableLogs(spark, "events", source.path)
+        if logs.lake_format():
+            return None
+        files = [file for file in listing(spark, source.path) if file.size and not _is_companion(file)]
+        for root in logs.sinks(files):
+            files = committed(spark, root, files)[0]
+    keys = {file: best_match(source.date_column, file.partition) for file in files}
+    if files and not any(keys.values()):
+        return None
+    start = split_origin(start_of(spark, source.path).folder)[1]
+    days: dict[int | None, dict[str, str]] = {}
+    for file, key in keys.items():
+        name = split_origin(file.path)[1].removeprefix(f"{start}/")
+        days.setdefault(folder_day(file.partition[key]) if key else None, {})[name] = f"{file.size}:{file.modified}"
+    return days
+
+
+def whole_part(request: ReadRequest, frame: DataFrame, place: str) -> Part:
+    header = frame.columns
+    positions(header, request.expected, place)
+    keys = [name_key(name) for name in header if request.wants(name)]
+    return part_of(frame, {key for key in keys if keys.count(key) == 1}, place)
+
+
 def _named_format(source: Source) -> str | None:
     return _FORMATS.get(source.format.lower(), source.format.lower()) if source.format else None
 
@@ -115,13 +149,6 @@ def _catalogued(request: ReadRequest, name: str) -> Part:
             f"{quoted([name])} is not a table's name. Put backticks around parts with spaces or hyphens, "
             "or give files as path."
         ) from None
-
-
-def whole_part(request: ReadRequest, frame: DataFrame, place: str) -> Part:
-    header = frame.columns
-    positions(header, request.expected, place)
-    keys = [name_key(name) for name in header if request.wants(name)]
-    return part_of(frame, {key for key in keys if keys.count(key) == 1}, place)
 
 
 def _read_path(request: ReadRequest, path: str, pruning: Pruning | None) -> tuple[list[Part], Listing, bool]:
@@ -238,30 +265,3 @@ def _note_unlisted(request: ReadRequest, manifests: dict[File, str], files: Sequ
                 f"Files of the {request.role} are read although {next(iter(manifests)).path} does not list them: "
                 f"{quoted(unlisted, 3)}. Remove them if an earlier export left them behind."
             )
-
-
-def partition_files(spark: SparkSession, config: Config) -> dict[int | None, dict[str, str]] | None:
-    """By partition day, each data file's path within the log and a stamp of its size and modification time.
-
-    The day is None for files whose folder names none. No data file is opened. The answer is None where days are not
-    folders of plain files: in a catalog table, in Delta and the like, and when `date_column` is no folder's key.
-    """
-    source = config.events
-    if not source.path or not source.date_column or _named_format(source) not in _LISTED_FORMATS:
-        return None
-    with explained(source.path):
-        logs = TableLogs(spark, "events", source.path)
-        if logs.lake_format():
-            return None
-        files = [file for file in listing(spark, source.path) if file.size and not _is_companion(file)]
-        for root in logs.sinks(files):
-            files = committed(spark, root, files)[0]
-    keys = {file: best_match(source.date_column, file.partition) for file in files}
-    if files and not any(keys.values()):
-        return None
-    start = split_origin(start_of(spark, source.path).folder)[1]
-    days: dict[int | None, dict[str, str]] = {}
-    for file, key in keys.items():
-        name = split_origin(file.path)[1].removeprefix(f"{start}/")
-        days.setdefault(folder_day(file.partition[key]) if key else None, {})[name] = f"{file.size}:{file.modified}"
-    return days

@@ -121,6 +121,13 @@ def test_a_json_file_without_a_key_that_others_always_give_is_noted(events, writ
     assert "b.json, have no column 'parent_event_id'" in note
 
 
+def test_a_broken_json_array_is_named_among_sound_ones(events, write, tmp_path):
+    write("log/a.json", '[{"sender_id": 1, "receiver_id": 2, "depth": 1}]')
+    write("log/b.json", '[{"sender_id": 1, "receiver_id": 2, "depth": 1},')
+    with pytest.raises(InputError, match=r"b\.json is not valid JSON"):
+        events(str(tmp_path / "log"))
+
+
 def test_rows_above_the_header_are_not_taken_for_titles_in_silence(events, write):
     (note,) = events(write("log.csv", f"5,6,1,x\n{HEADER}1,2,1,y\n")).notes
     assert "5,6,1,x" in note
