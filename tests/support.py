@@ -68,6 +68,18 @@ def enrolled_late(assignments, days=4, seed=0):
     return assignments.assign(assigned_at=(START + pd.to_timedelta(seconds, unit="s")).as_unit("us"))
 
 
+def orders_of(assignments, lift=1.5, seed=0):
+    """From four days before START to five days after it. Each user keeps a habit, and some are in no arm."""
+    rng = np.random.default_rng(seed)
+    users = np.append(assignments.user_id, [9001, 9002])
+    buyers = np.repeat(users, rng.poisson(rng.gamma(0.8, 8, len(users))))
+    times = START + pd.to_timedelta(rng.integers(-4 * 86_400, 5 * 86_400, len(buyers)), unit="s")
+    treated = np.isin(buyers, assignments.user_id[assignments.arm == "treatment"]) & (times >= START)
+    amount = (rng.gamma(4, 5, len(buyers)) * np.where(treated, lift, 1)).round(2)
+    kind = rng.choice(["book", "game"], len(buyers))
+    return pd.DataFrame({"user_id": buyers, "event_time": times.as_unit("us"), "amount": amount, "kind": kind})
+
+
 def vectors(events, assignments):
     """One row per listed user: arm, y_d, y_s, w_s, o_d, o_s and y_fo."""
     reshare = events.parent_event_id.notna()
@@ -124,18 +136,23 @@ def check(document, name):
     return found
 
 
-def assert_same(found, wanted, where="document"):
+def faults(document):
+    """The status of each check that did not pass."""
+    return {check["name"]: check["status"] for check in document["checks"] if check["status"] != "ok"}
+
+
+def assert_same(found, wanted, where="document", rel=1e-8):
     """Equal in structure and text, and in numbers up to the order of floating-point sums."""
     if isinstance(wanted, dict):
         assert list(found) == list(wanted), where
         for key in wanted:
-            assert_same(found[key], wanted[key], f"{where}.{key}")
+            assert_same(found[key], wanted[key], f"{where}.{key}", rel)
     elif isinstance(wanted, list):
         assert len(found) == len(wanted), where
-        for at, (one, other) in enumerate(zip(found, wanted, strict=True)):
-            assert_same(one, other, f"{where}[{at}]")
+        for at, (found_item, wanted_item) in enumerate(zip(found, wanted, strict=True)):
+            assert_same(found_item, wanted_item, f"{where}[{at}]", rel)
     else:
-        assert found == (pytest.approx(wanted, rel=1e-8, abs=1e-12) if isinstance(wanted, float) else wanted), where
+        assert found == (pytest.approx(wanted, rel=rel, abs=1e-12) if isinstance(wanted, float) else wanted), where
 
 
 def numbers(document):
@@ -160,13 +177,13 @@ def write_partitions(events, folder, days=None, name="part"):
         part.to_parquet(folder / f"dt={day}" / f"{name}.parquet", index=False)
 
 
-def write_project(folder, events, assignments, experiment="", settings=""):
+def write_project(folder, events, assignments, experiment="", settings="", events_keys=""):
     """Both tables and a configuration in a folder. Returns the configuration's path."""
     write_partitions(events, folder / "events")
     assignments.to_parquet(folder / "assignments.parquet", index=False)
     (folder / "flywheel.toml").write_text(
-        f'{settings}\n[events]\npath = "events"\ndate_column = "dt"\n[assignments]\npath = "assignments.parquet"\n'
-        f'[[experiments]]\nid = "test"\n{experiment}\n'
+        f'{settings}\n[events]\npath = "events"\ndate_column = "dt"\n{events_keys}\n'
+        f'[assignments]\npath = "assignments.parquet"\n[[experiments]]\nid = "test"\n{experiment}\n'
     )
     return str(folder / "flywheel.toml")
 

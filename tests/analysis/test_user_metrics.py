@@ -17,6 +17,7 @@ from tests.support import (
     enrolled_late,
     estimate,
     numbers,
+    orders_of,
     random_log,
     read_json,
     row,
@@ -26,20 +27,6 @@ from tests.support import (
 
 WINDOW = {"start": "2026-10-25", "end": "2026-10-28", "trend": False}
 END = START + pd.Timedelta(days=4)
-
-pytestmark = pytest.mark.long
-
-
-def orders_of(assignments, lift=1.5, seed=0):
-    """From four days before the window to one day after it. Each user keeps a habit, and some are in no arm."""
-    rng = np.random.default_rng(seed)
-    users = np.append(assignments.user_id, [9001, 9002])
-    buyers = np.repeat(users, rng.poisson(rng.gamma(0.8, 8, len(users))))
-    times = START + pd.to_timedelta(rng.integers(-4 * 86_400, 5 * 86_400, len(buyers)), unit="s")
-    treated = np.isin(buyers, assignments.user_id[assignments.arm == "treatment"]) & (times >= START)
-    amount = (rng.gamma(4, 5, len(buyers)) * np.where(treated, lift, 1)).round(2)
-    kind = rng.choice(["book", "game"], len(buyers))
-    return pd.DataFrame({"user_id": buyers, "event_time": times.as_unit("us"), "amount": amount, "kind": kind})
 
 
 def per_user(orders, assignments, first=START, last=END):
@@ -62,7 +49,6 @@ def analyzed(events, assignments, metrics, **keys):
     return flywheel_spark.analyze(events, assignments, metrics=metrics, **WINDOW | keys).to_dict()
 
 
-@pytest.mark.core
 def test_sums_counts_and_rates_count_from_each_users_assignment(spark):
     events, assignments = random_log()
     assignments = enrolled_late(assignments)

@@ -1,4 +1,7 @@
-"""Each recipe, on a simulated log that is taken apart into the tables that the recipe starts from."""
+"""Each recipe, on a simulated log that is taken apart into the tables that the recipe starts from.
+
+Both engines must give the same results, and the estimates that the reference implementations give for the whole log.
+"""
 
 import re
 from pathlib import Path
@@ -9,32 +12,76 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-import flywheel_spark
-from tests.support import START, check, estimate, random_log, write_partitions
+from tests.anchored_reference import anchored
+from tests.support import (
+    START,
+    check,
+    estimate,
+    expected,
+    random_log,
+    read_json,
+    valued_impact,
+    vectors,
+    write_partitions,
+    write_project,
+)
 
 RECIPES = dict(
     re.findall(
         r"^## (.*?)\n.*?```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/recipes.md").read_text(), re.M | re.S
     )
 )
-WINDOW = {"start": "2026-10-25", "end": "2026-10-28", "trend": False}
+WINDOW = ("--start", "2026-10-25", "--end", "2026-10-28", "--no-trend")
+END = START + pd.Timedelta(days=4)
 EVENTS, ASSIGNMENTS = random_log()
 
-pytestmark = [pytest.mark.usefixtures("spark"), pytest.mark.long]
+pytestmark = pytest.mark.jvm
 
 
-def cooked(title, folder, given=(None, ASSIGNMENTS), **tables):
-    for name, table in tables.items():
-        (folder / name).mkdir()
-        pq.write_table(table if isinstance(table, pa.Table) else pa.table(table), folder / name / "part.parquet")
-    (folder / "flywheel.toml").write_text(RECIPES[title])
-    return flywheel_spark.analyze(*given, config=folder / "flywheel.toml", **WINDOW).to_dict()
+@pytest.fixture
+def analyze_recipe(both, tmp_path):
+    """Writes these tables and runs the recipe. A table that the recipe does not define is given by its flag."""
+
+    def run(title, **tables):
+        if "events" not in tables:
+            tables["assignments"] = ASSIGNMENTS
+        flags = list(WINDOW)
+        for name, table in tables.items():
+            (tmp_path / name).mkdir()
+            pq.write_table(table if isinstance(table, pa.Table) else pa.table(table), tmp_path / name / "part.parquet")
+            if name in ("events", "assignments"):
+                flags += [f"--{name}", tmp_path / name]
+        (tmp_path / "flywheel.toml").write_text(RECIPES[title])
+        return both.analyze(*flags)
+
+    return run
 
 
-def assert_as(found, events, metric="share_views", assignments=ASSIGNMENTS, **keys):
-    wanted = flywheel_spark.analyze(events, assignments, **WINDOW, **keys).to_dict()
-    for estimator in ("anchored", "flywheel"):
-        assert estimate(found, metric, estimator) == pytest.approx(estimate(wanted, metric, estimator), rel=1e-9)
+@pytest.fixture
+def analyze_on_sail(main_on_sail, tmp_path_factory):
+    """Analyses a log as it stands, without a recipe."""
+
+    def run(events):
+        folder = tmp_path_factory.mktemp("plain")
+        config = write_project(folder, events, ASSIGNMENTS)
+        assert main_on_sail(["analyze", "--config", config, "--out", str(folder), *WINDOW]) == 0
+        return read_json(folder / "results.json")
+
+    return run
+
+
+def assert_views_as_in(found, events):
+    inside = events[events.event_time < END]
+    assert estimate(found, estimator="anchored") == anchored(inside, ASSIGNMENTS)
+    assert estimate(found) == expected(vectors(inside, ASSIGNMENTS))
+
+
+def assert_metric_as_in(found, metric, events):
+    """The metric's value is in the column watch_seconds of these events."""
+    inside = events[events.event_time < END]
+    assert estimate(found, metric, "anchored") == anchored(inside, ASSIGNMENTS, valued=True)
+    columns = ("y_d", "y_s", "w_s", "o_d", "o_s")
+    assert estimate(found, metric) == expected(vectors(inside, ASSIGNMENTS), valued_impact, columns)
 
 
 def links_and_clicks(events, folder):
@@ -47,12 +94,13 @@ def links_and_clicks(events, folder):
     return links.set_axis(["link_id", "creator_id", "content_id", "from_click_id"], axis=1)
 
 
-@pytest.mark.core
-def test_links_and_clicks(tmp_path):
-    assert_as(cooked("Links and clicks", tmp_path, links=links_and_clicks(EVENTS, tmp_path)), EVENTS)
+@pytest.mark.spark35
+def test_links_and_clicks(analyze_recipe, tmp_path):
+    links = links_and_clicks(EVENTS, tmp_path)
+    assert_views_as_in(analyze_recipe("Links and clicks", links=links), EVENTS)
 
 
-def test_links_and_clicks_without_a_parent(tmp_path):
+def test_links_and_clicks_without_a_parent(analyze_recipe, tmp_path):
     content = {}
     for event, parent in zip(EVENTS.event_id, EVENTS.parent_event_id, strict=True):
         content[event] = event if pd.isna(parent) else content[parent]
@@ -60,10 +108,10 @@ def test_links_and_clicks_without_a_parent(tmp_path):
         content_id=EVENTS.event_id.map(content), event_time=START + EVENTS.index * pd.Timedelta("1min")
     )
     links = links_and_clicks(events, tmp_path).drop(columns="from_click_id")
-    assert_as(cooked("Links and clicks without a parent", tmp_path, links=links), events)
+    assert_views_as_in(analyze_recipe("Links and clicks without a parent", links=links), events)
 
 
-def test_shares_and_all_views(tmp_path):
+def test_shares_and_all_views(analyze_recipe):
     found_alone = EVENTS[EVENTS.parent_event_id.isna()]
     views = [
         {"view_id": EVENTS.event_id, "user_id": EVENTS.receiver_id, "via_share_id": EVENTS.event_id.astype("Int64")},
@@ -72,10 +120,10 @@ def test_shares_and_all_views(tmp_path):
     views = pd.concat(pd.DataFrame(columns).assign(viewed_at=EVENTS.event_time) for columns in views)
     source = EVENTS.parent_event_id.fillna(-EVENTS.event_id)
     shares = pd.DataFrame({"share_id": EVENTS.event_id, "user_id": EVENTS.sender_id, "from_view_id": source})
-    assert_as(cooked("Shares and all views", tmp_path, shares=shares, views=views), EVENTS)
+    assert_views_as_in(analyze_recipe("Shares and all views", shares=shares, views=views), EVENTS)
 
 
-def test_a_ga4_export(tmp_path):
+def test_a_ga4_export(analyze_recipe):
     def parameters(view):
         found = [{"key": "sharer", "value": {"string_value": str(view.sender_id), "int_value": None}}]
         for key, number in (("view_id", view.event_id), ("via", view.parent_event_id)):
@@ -93,10 +141,10 @@ def test_a_ga4_export(tmp_path):
     export = pa.concat_tables(
         pa.table(opens | {"event_name": [name] * len(EVENTS)}) for name in ("scroll", "share_open")
     )
-    assert_as(cooked("A GA4 export", tmp_path, ga4=export), EVENTS)
+    assert_views_as_in(analyze_recipe("A GA4 export", ga4=export), EVENTS)
 
 
-def test_a_referral_programme(tmp_path):
+def test_a_referral_programme(analyze_recipe, analyze_on_sail):
     """Every receiver is a new user, who sends the reshares of that sign-up."""
     sender = EVENTS.parent_event_id.fillna(EVENTS.sender_id).astype("int64")
     events = EVENTS.assign(
@@ -105,14 +153,14 @@ def test_a_referral_programme(tmp_path):
     referrals = events[["sender_id", "receiver_id", "event_time"]].set_axis(
         ["inviter_id", "invitee_id", "signed_up_at"], axis=1
     )
-    found = cooked("A referral programme", tmp_path, referrals=referrals)
-    wanted = flywheel_spark.analyze(events, ASSIGNMENTS, **WINDOW).to_dict()
+    found = analyze_recipe("A referral programme", referrals=referrals)
+    wanted = analyze_on_sail(events)
     assert estimate(found, estimator="anchored") == pytest.approx(estimate(wanted, estimator="anchored"))
     assert estimate(found, estimator="anchored")[0] > 1.2 * estimate(found, estimator="dm")[0]
     assert "raises sign-ups" in found["decisions"]["treatment"]["reason"]
 
 
-def test_orders_credited_to_the_last_view(tmp_path):
+def test_orders_credited_to_the_last_view(analyze_recipe):
     rng = np.random.default_rng(0)
     paid_at = (START + pd.to_timedelta(np.sort(rng.integers(0, 14 * 86_400, 900)), unit="s")).as_unit("us")
     orders = pd.DataFrame({"order_id": range(900), "buyer_id": rng.integers(1, 301, 900), "paid_at": paid_at})
@@ -120,52 +168,53 @@ def test_orders_credited_to_the_last_view(tmp_path):
     on = {"left_on": "paid_at", "right_on": "event_time", "left_by": "buyer_id", "right_by": "receiver_id"}
     credited = pd.merge_asof(orders, EVENTS.sort_values("event_time"), **on, tolerance=pd.Timedelta(days=7))
     assert 0 < credited.event_id.count() < len(orders)
-    events = EVENTS.assign(revenue=EVENTS.event_id.map(credited.groupby("event_id").amount.sum()))
-    found = cooked("Orders credited to the last view", tmp_path, views=EVENTS, orders=orders)
-    assert_as(found, events, "credited_revenue", metrics={"credited_revenue": "revenue"})
+    events = EVENTS.assign(watch_seconds=EVENTS.event_id.map(credited.groupby("event_id").amount.sum()))
+    found = analyze_recipe("Orders credited to the last view", views=EVENTS, orders=orders)
+    assert_metric_as_in(found, "credited_revenue", events)
 
 
-def test_device_ids_and_accounts(tmp_path):
+def test_device_ids_and_accounts(analyze_recipe, analyze_on_sail):
     """The treatment makes people log in. The check says so, and its advice leads to the truth."""
     treated = EVENTS.receiver_id.isin(ASSIGNMENTS.user_id[ASSIGNMENTS.arm == "treatment"])
     logged_in = treated | (EVENTS.event_id % 2 == 0)
     views = EVENTS.assign(receiver_id=EVENTS.receiver_id.where(logged_in, -EVENTS.receiver_id - 1))
-    before = flywheel_spark.analyze(views, ASSIGNMENTS, **WINDOW).to_dict()
+    before = analyze_on_sail(views)
     assert check(before, "views_received")["advice"].startswith("Ids change in this log")
     assert check(before, "resharers")["status"] == "ok"
 
     devices = pd.DataFrame({"device_id": -ASSIGNMENTS.user_id - 1, "account_id": ASSIGNMENTS.user_id})
-    found = cooked("Device ids and accounts", tmp_path, views=views, devices=pd.concat([devices, devices]))
-    assert_as(found, EVENTS)
+    found = analyze_recipe("Device ids and accounts", views=views, devices=pd.concat([devices, devices]))
+    assert_views_as_in(found, EVENTS)
     assert check(found, "views_received")["status"] == "ok"
 
 
-def test_reshares_that_name_the_first_author(tmp_path):
+def test_reshares_that_name_the_first_author(analyze_recipe, analyze_on_sail):
     author = {}
     for view in EVENTS.itertuples():
         author[view.event_id] = view.sender_id if pd.isna(view.parent_event_id) else author[view.parent_event_id]
     views = EVENTS.assign(sender_id=EVENTS.event_id.map(author))
-    before = check(flywheel_spark.analyze(views, ASSIGNMENTS, **WINDOW).to_dict(), "resharers")
+    before = check(analyze_on_sail(views), "resharers")
     assert (before["status"], "docs/recipes.md" in before["advice"]) == ("fail", True)
-    found = cooked("Reshares that name the first author", tmp_path, views=views)
-    assert_as(found, EVENTS)
+    found = analyze_recipe("Reshares that name the first author", views=views)
+    assert_views_as_in(found, EVENTS)
     assert check(found, "resharers")["status"] == "ok"
 
 
-def test_each_users_latest_arm(tmp_path):
+def test_each_users_latest_arm(analyze_recipe):
     earlier = ASSIGNMENTS.assign(arm="control", assigned_at=START - pd.Timedelta(days=9))
     changes = pd.concat([ASSIGNMENTS.assign(assigned_at=START - pd.Timedelta(days=2)), earlier])
-    assert_as(cooked("Each user's latest arm", tmp_path, (EVENTS, None), changes=changes), EVENTS)
+    assert_views_as_in(analyze_recipe("Each user's latest arm", events=EVENTS, changes=changes), EVENTS)
 
 
-def test_a_log_that_is_rolled_up_or_sampled(tmp_path):
+def test_a_log_that_is_rolled_up_or_sampled(analyze_recipe):
     events = pd.concat([EVENTS, EVENTS[::2], EVENTS[::3].assign(watch_seconds=5)]).drop(columns="event_id")
     origin = np.where(events.parent_event_id.isna(), "discovery", "share")
     groups = events.assign(sender_origin=origin, day=events.event_time.dt.date)
     rollup = groups.groupby(["sender_id", "receiver_id", "sender_origin", "day"], as_index=False).watch_seconds
-    found = cooked("A log that is rolled up or sampled", tmp_path, rollup=rollup.agg(views="size", total_seconds="sum"))
-    for metric in ("share_views", "watch_time"):
-        assert_as(found, events, metric, metrics={"watch_time": "watch_seconds"})
+    found = analyze_recipe("A log that is rolled up or sampled", rollup=rollup.agg(views="size", total_seconds="sum"))
+    events["event_id"] = range(len(events))
+    assert_views_as_in(found, events)
+    assert_metric_as_in(found, "watch_time", events)
 
 
 def test_every_recipe_has_a_test():
