@@ -5,18 +5,15 @@ OLDEST_PYTHON = 3.10
 NEWEST_PYTHON = 3.13
 READY = bin/.ready
 PYTEST = bin/python -m pytest -q -p no:cacheprovider --durations=12
-ON_SPARK = FLYWHEEL_TEST_ENGINE=spark
+# The scenarios compare Spark with Sail, which only .venv has.
+ON_SPARK = FLYWHEEL_TEST_ENGINE=spark FLYWHEEL_TEST_SAIL_PYTHON=$(CURDIR)/.venv/bin/python
 LOCAL = not cluster and not platform and not browser
-# `make test` runs the core on Spark.
-OTHERS = -m "not core and not long"
-DAILY_ON_SPARK = tests/daily/test_changes.py tests/daily/test_incremental.py tests/daily/test_job.py
 # A quick pass over every library and command, for the environments that differ only in their versions.
 SAMPLE = tests/test_config.py tests/test_storage.py tests/stats/test_estimate.py tests/report tests/cli
 SAMPLE += tests/simulate/test_world.py tests/simulate/test_studies.py::test_an_interrupted_study_resumes_to_the_same_figures
 
-.PHONY: demo test test-sail test-core test-spark test-spark35 test-cluster lint schema dist benchmark environments
-.PHONY: test-sail-daily test-spark-analysis test-spark-daily test-platforms test-services test-lowest test-browser
-.PHONY: test-slow test-long
+.PHONY: demo test test-sail test-sail-daily test-core test-slow test-spark test-spark35 test-cluster test-browser
+.PHONY: test-platforms test-services test-lowest lint schema dist benchmark environments
 
 # On a machine that other people use, the demo runs on Spark, which takes Java.
 demo: .venv/bin/.demo
@@ -29,7 +26,7 @@ test: .venv/$(READY)
 	$(MAKE) --no-print-directory --keep-going -j2 --output-sync=target test-sail test-core test-sail-daily
 
 test-sail: .venv/$(READY)
-	.venv/$(PYTEST) -m "$(LOCAL) and not slow" --ignore=tests/daily --ignore=tests/inputs
+	.venv/$(PYTEST) -m "$(LOCAL) and not slow" --deselect=tests/daily --deselect=tests/inputs
 
 test-sail-daily: .venv/$(READY)
 	.venv/$(PYTEST) -m "$(LOCAL) and not slow" tests/daily tests/inputs
@@ -40,23 +37,14 @@ test-slow: .venv/$(READY)
 test-core: .venv/$(READY)
 	$(ON_SPARK) .venv/$(PYTEST) -m core
 
-test-spark: test-spark-analysis test-spark-daily
+test-spark: .venv/$(READY) .venv-spark/$(READY)
+	$(ON_SPARK) .venv-spark/$(PYTEST) -m "(jvm or spark or spark35) and not core and $(LOCAL)"
 
-test-spark-analysis: .venv-spark/$(READY)
-	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/pipeline tests/analysis tests/backtest tests/test_sql.py
-
-test-spark-daily: .venv-spark/$(READY)
-	$(ON_SPARK) .venv-spark/$(PYTEST) $(OTHERS) tests/inputs $(DAILY_ON_SPARK)
-
-test-spark35: .venv-spark35/$(READY)
-	$(ON_SPARK) .venv-spark35/$(PYTEST) -m "core or spark35" --ignore=tests/api
+test-spark35: .venv/$(READY) .venv-spark35/$(READY)
+	$(ON_SPARK) .venv-spark35/$(PYTEST) -m "core or spark35"
 
 test-cluster: dist
-	$(ON_SPARK) .venv/$(PYTEST) -m "cluster and not long"
-
-# CI has no time for these. Run them before a release.
-test-long: dist
-	$(ON_SPARK) .venv/$(PYTEST) -m long
+	.venv/$(PYTEST) -m cluster
 
 test-browser: .venv/$(READY)
 	.venv/$(PYTEST) -m browser
@@ -64,10 +52,10 @@ test-browser: .venv/$(READY)
 test-platforms: test-services test-lowest
 
 test-services: dist .venv-platforms/$(READY) .venv-airflow/$(READY)
-	.venv-platforms/$(PYTEST) -m "not cluster" tests/platforms $(SAMPLE)
+	.venv-platforms/$(PYTEST) -m "not cluster and not slow" tests/platforms $(SAMPLE)
 
 test-lowest: .venv-lowest/$(READY)
-	$(ON_SPARK) .venv-lowest/$(PYTEST) --disable-warnings $(SAMPLE)
+	$(ON_SPARK) .venv-lowest/$(PYTEST) -m "$(LOCAL) and not slow" --disable-warnings $(SAMPLE)
 
 lint: .venv/$(READY)
 	.venv/bin/ruff check
@@ -97,8 +85,8 @@ environments: .venv/$(READY) .venv-spark/$(READY) .venv-spark35/$(READY)
 environments: .venv-lowest/$(READY) .venv-platforms/$(READY) .venv-airflow/$(READY)
 
 .venv/$(READY): INSTALL = -e ".[jdk,sail,test,examples,dev]" -c constraints.txt
-.venv-spark/$(READY): INSTALL = --no-compile -e ".[jdk,test]" "pyspark[connect]==$(NEWEST_SPARK)"
-.venv-spark35/$(READY): INSTALL = --no-compile -e ".[jdk,test]" "pyspark==$(OLDEST_SPARK)" "pandas<3"
+.venv-spark/$(READY): INSTALL = --no-compile -e ".[jdk,test]" "pyspark[connect]==$(NEWEST_SPARK)" polars
+.venv-spark35/$(READY): INSTALL = --no-compile -e ".[jdk,test]" "pyspark==$(OLDEST_SPARK)" "pandas<3" polars
 .venv-uv/$(READY): INSTALL = uv -c constraints.txt
 
 # uv can choose the lowest versions that pyproject.toml allows, and installs Airflow in seconds.

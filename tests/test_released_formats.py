@@ -172,7 +172,7 @@ def test_a_report_that_a_release_has_settled_is_left_alone_until_its_settings_ch
     assert read_json(report)["settings"]["min_lift"] == 0.1
 
 
-@pytest.mark.core
+@pytest.mark.spark
 def test_the_history_of_an_ended_experiment_gains_the_decision_and_reads_with_the_new(released, spark):
     config = Path("flywheel.toml")
     config.write_text(config.read_text().replace('id = "test"', 'id = "younger"'))

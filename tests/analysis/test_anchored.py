@@ -42,7 +42,6 @@ def several(spark):
     return result.to_dict(), events[:-50], assignments
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("arm", [1, 2])
 @pytest.mark.parametrize("metric", ["share_views", "watch_time"])
 def test_each_arm_and_metric_with_traffic(several, arm, metric):
@@ -96,7 +95,7 @@ def generations_of(events):
     return max(count for count in range(2, 6) if (events.depth > count).sum() >= 1000)
 
 
-@pytest.mark.parametrize("depths", ["column", pytest.param("derived", marks=pytest.mark.spark35)])
+@pytest.mark.parametrize("depths", ["column", "derived"])
 def test_generations_in_a_window_with_and_without_a_cap(analyze, deep, depths):
     events, assignments = deep
     inside = events[events.event_time >= "2026-10-26"]
@@ -134,7 +133,6 @@ def test_a_depth_column_with_a_gap_cannot_break_the_chain(analyze, deep):
     assert ours(analyze(events, deep[1])) == anchored(events, deep[1])
 
 
-@pytest.mark.long
 def test_unused_depths_are_flagged_only_when_q_differs_by_generation(analyze, deep):
     found = check(analyze(deep[0].drop(columns="depth"), deep[1]), "generations")
     assert (found["status"], "derive_depth" in found["advice"]) == ("warn", True)
@@ -174,17 +172,16 @@ def with_visitors(events, share=0.85):
     )
 
 
-@pytest.mark.long
-def test_visitors_are_named_and_warn_only_under_the_papers_headline(spark, log):
+def test_visitors_are_named_and_warn_only_under_the_papers_headline(analyze, log, plain):
     events = with_visitors(log[0], 0.6)
-    result, papers = (flywheel_spark.analyze(events, log[1], headline=name) for name in (None, "flywheel"))
-    found = check(result.to_dict(), "representative_arms")
-    assert (found["status"], check(papers.to_dict(), "representative_arms")["status"]) == ("ok", "warn")
+    usual, papers = analyze(events, log[1]), analyze(events, log[1], headline="flywheel")
+    found = check(usual, "representative_arms")
+    assert (found["status"], check(papers, "representative_arms")["status"]) == ("ok", "warn")
     assert "visitors" in found["message"]
-    assert f"the paper's is {row(papers.to_dict())['effect']:+.3g}" in found["message"]
-    assert ours(result.to_dict()) == anchored(events, log[1])
-    assert row(papers.to_dict())["headline"]
-    assert "Nothing shows" in check(flywheel_spark.analyze(*log).to_dict(), "representative_arms")["message"]
+    assert f"the paper's is {row(papers)['effect']:+.3g}" in found["message"]
+    assert ours(usual) == anchored(events, log[1])
+    assert row(papers)["headline"]
+    assert "Nothing shows" in check(plain, "representative_arms")["message"]
 
 
 def test_arms_that_pass_on_more_than_they_receive_still_get_a_verdict(spark, log):
@@ -197,7 +194,6 @@ def test_arms_that_pass_on_more_than_they_receive_still_get_a_verdict(spark, log
     assert "leave out viewers" in result.to_html()
 
 
-@pytest.mark.long
 def test_a_log_of_the_arms_own_rows_gives_about_the_same_effect_and_contradicts_traffic(analyze):
     events, assignments = random_log(users=3000, roots=12_000)
     exported = events[events.sender_id.isin(assignments.user_id[assignments.arm != "holdout"])]
@@ -239,7 +235,6 @@ def test_cuped_puts_adjusted_means_into_the_formula_for_the_whole_and_for_a_segm
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_chart_over_days_has_the_headline_of_each_day(spark, deep):
     options = {"start": "2026-10-26", "pre_period_days": 1, "cap": 0.9, "events_options": DERIVED}
     events = deep[0].drop(columns="depth")

@@ -9,6 +9,8 @@ from flywheel_spark.analysis import run as pipeline
 from flywheel_spark.pipeline import log as preparing
 from tests.support import assert_same, numbers, random_log, write_partitions
 
+pytestmark = pytest.mark.spark
+
 REFUSED = r"changed while it was being read|a file is missing"
 STEPS = [(preparing, "counted"), (pipeline, "summarised"), (pipeline, "exposures_of")]
 

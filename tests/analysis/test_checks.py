@@ -13,8 +13,6 @@ from tests.support import PAPER_ON_HALVES, START, check, expected, row, vectors
 
 WINDOW = {"start": "2026-10-26", "end": "2026-10-28"}
 
-pytestmark = pytest.mark.long
-
 
 def test_a_healthy_experiment_passes_every_check(analyze, log):
     document = analyze(*log, **WINDOW, pre_period_days=1, metrics={"watch_time": "watch_seconds"})

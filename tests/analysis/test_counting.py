@@ -39,7 +39,7 @@ def test_one_view_that_is_its_own_parent_is_direct(analyze, log, plain, form):
     assert estimate(document) == pytest.approx(estimate(plain))
 
 
-@pytest.mark.core
+@pytest.mark.spark
 def test_the_earliest_copy_of_an_event_survives_whatever_the_order(analyze, log, plain):
     later = log[0][:30].assign(sender_id=1, receiver_id=2, event_time=log[0].event_time[:30] + pd.Timedelta(seconds=1))
     document = analyze(pd.concat([later, log[0], later]), log[1])
@@ -61,7 +61,6 @@ def test_a_user_in_two_arms_belongs_to_neither(analyze, log):
     assert ": 2 (" in check(document, "users_in_two_arms")["message"]
 
 
-@pytest.mark.spark35
 def test_a_discovery_view_before_the_window_is_still_a_discovery(analyze, log):
     events, assignments = log
     roots = events[events.parent_event_id.isna()]
@@ -147,6 +146,7 @@ def same(table):
         (lambda e: [1, 2], same, {}, "events is a list"),
     ],
 )
+@pytest.mark.spark
 def test_refusals_name_their_cause(analyze, log, events, assignments, options, message):
     with pytest.raises(InputError, match=message):
         analyze(events(log[0]), assignments(log[1]), **options)

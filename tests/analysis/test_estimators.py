@@ -11,8 +11,6 @@ from tests.support import START, estimate, expected, impact, random_log, row, va
 WATCH = {"watch_time": "watch_seconds"}
 ARMS = ("control", "treatment", "other", "holdout")
 
-pytestmark = pytest.mark.long
-
 
 @pytest.fixture(scope="module")
 def full(analyze):
@@ -21,7 +19,6 @@ def full(analyze):
     return document, events, vectors(events, assignments)
 
 
-@pytest.mark.spark35
 @pytest.mark.parametrize("arm", ["treatment", "other"])
 @pytest.mark.parametrize(
     ("metric", "estimator", "function", "columns"),
@@ -48,7 +45,6 @@ def credit(events, table):
     return ((treated - control) / (treated + control)).fillna(0)
 
 
-@pytest.mark.spark35
 def test_exposure_weighted_baselines(full):
     document, events, table = full
     assert row(document, "reactivation", "ew")["effect"] == pytest.approx(credit(events, table).mean())
@@ -69,7 +65,6 @@ def test_a_population_stands_in_for_an_unlisted_holdout(analyze, full):
         )
 
 
-@pytest.mark.spark35
 def test_a_segment_is_the_estimate_over_its_users(full):
     document, _, table = full
     assert estimate(document, segment="country=fr") == expected(table[table.country == "fr"])
@@ -81,7 +76,6 @@ def test_holm_runs_over_every_arm_and_metric(full):
     assert [one["p_holm"] for one in family] == holm([one["p_value"] for one in family])
 
 
-@pytest.mark.spark35
 def test_arms_report_their_moments(full):
     document, _, table = full
     counts = table.loc[table.arm == "control", ["y_d", "y_s", "w_s"]]
@@ -90,7 +84,6 @@ def test_arms_report_their_moments(full):
     assert np.array(arm["cov"]) == pytest.approx(counts.cov().to_numpy())
 
 
-@pytest.mark.core
 def test_cuped_regresses_on_the_days_before_the_start(analyze, log):
     events, assignments = log
     document = analyze(*log, start="2026-10-27", end="2026-10-28", pre_period_days=1, metrics=WATCH)
@@ -105,7 +98,6 @@ def test_cuped_regresses_on_the_days_before_the_start(analyze, log):
     assert estimate(document) == expected(now)
 
 
-@pytest.mark.spark35
 def test_the_result_in_a_notebook_with_its_trend(spark, log):
     events, assignments = log
     assignments = assignments.assign(assigned_at=START + pd.to_timedelta(assignments.user_id % 3, unit="D"))

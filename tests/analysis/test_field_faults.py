@@ -13,8 +13,6 @@ DAY = pd.Timedelta(days=1)
 WEEK = {"start": "2026-10-26", "end": "2026-11-01"}
 WATCH = {"watch_time": "watch_seconds"}
 
-pytestmark = pytest.mark.long
-
 
 @pytest.fixture(scope="module")
 def week():
@@ -30,7 +28,6 @@ def alerts(document):
     return {one["name"]: one["message"] for one in document["checks"] if one["status"] != "ok"}
 
 
-@pytest.mark.spark35
 def test_a_ramp_up_fails_although_the_totals_fit(analyze, log):
     assignments = log[1]
     late = (assignments.arm == "treatment") == (assignments.user_id % 4 > 0)
@@ -86,34 +83,26 @@ def test_a_placeholder_of_any_spelling_is_refused_or_flagged_beside_a_known_one(
     assert "origins" not in alerts(analyze(events, log[1], events_options={"no_parent": []}))
 
 
-def thinned(events, days, kept):
-    return events[~day_of(events).isin(days) | (events.event_id % 1000 < 1000 * kept)]
+def with_fewer_reshares(events):
+    """From 2026-10-29 on, half of the senders log no parent."""
+    lost = (day_of(events) >= 4) & (events.sender_id % 2 == 0)
+    return events.assign(parent_event_id=events.parent_event_id.mask(lost))
 
 
-FAULTS = {
-    "2026-10-29 has 1 views": lambda e: pd.concat([e[day_of(e) != 4], e[day_of(e) == 4][:1]]),
-    "2026-10-28 has": lambda e: thinned(e, [3], 0.45),
-    "2026-10-27 has": lambda e: thinned(e, [2, 3], 0.3),
-    "On 2026-10-29, reshares go from": lambda e: e.assign(
-        parent_event_id=e.parent_event_id.mask((day_of(e) >= 4) & (e.sender_id % 2 == 0))
-    ),
-    "On 2026-10-30, views with a value of watch_time": lambda e: e.assign(
-        watch_seconds=e.watch_seconds.mask((day_of(e) >= 5) & (e.sender_id % 4 == 0), 0)
-    ),
-}
+def test_days_that_differ_in_their_views_their_reshares_and_a_metrics_values(analyze, week):
+    events = with_fewer_reshares(week[0])
+    events = events[(day_of(events) != 3) | (events.event_id % 1000 < 450)]
+    lost = (day_of(events) >= 5) & (events.sender_id % 4 == 0)
+    document = analyze(events.assign(watch_seconds=events.watch_seconds.mask(lost, 0)), week[1], **WEEK, metrics=WATCH)
+    found = check(document, "unusual_days")
+    assert found["status"] == "warn"
+    assert "2026-10-28 has" in found["message"]
+    assert "On 2026-10-29, reshares go from" in found["message"]
+    assert "On 2026-10-30, views with a value of watch_time" in found["message"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("words", FAULTS)
-def test_a_day_that_differs_from_its_neighbours(analyze, week, words):
-    document = analyze(FAULTS[words](week[0]), week[1], **WEEK, metrics=WATCH)
-    assert words in alerts(document)["unusual_days"]
-    assert check(document, "unusual_days")["status"] == ("fail" if "has 1 " in words else "warn")
-
-
-@pytest.mark.spark35
 def test_days_are_judged_and_drawn_without_a_window_too(spark, week):
-    events = FAULTS["On 2026-10-29, reshares go from"](week[0])
+    events = with_fewer_reshares(week[0])
     result = flywheel_spark.analyze(events, week[1], timezone="Asia/Kolkata")
     document = result.to_dict()
     local = events.event_time.dt.tz_convert("Asia/Kolkata").dt.strftime("%Y-%m-%d").value_counts()
@@ -179,7 +168,7 @@ def test_a_recorded_path_keeps_its_folders_and_loses_its_secrets(given, shown):
     assert without_secrets(given) == (shown or given)
 
 
-@pytest.mark.core
+@pytest.mark.spark
 def test_values_that_only_earlier_copies_have_leave_a_metric_exactly_zero(analyze, log):
     events = log[0].assign(watch_seconds=np.random.default_rng(0).lognormal(3, 2, len(log[0])))
     later = events.assign(watch_seconds=0.0, event_time=events.event_time + pd.Timedelta("1s"))

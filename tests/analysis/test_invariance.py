@@ -16,7 +16,6 @@ def test_row_order_and_partitioning(spark, analyze, log, plain):
     assert_same(numbers(analyze(events.repartition(7), log[1][::-1])), numbers(plain))
 
 
-@pytest.mark.spark35
 def test_renamed_ids(analyze, log, plain):
     names = dict(zip(log[1].user_id, (f"u{n}" for n in np.random.default_rng(0).permutation(300)), strict=True))
     events = log[0].assign(sender_id=log[0].sender_id.map(names), receiver_id=log[0].receiver_id.map(names))

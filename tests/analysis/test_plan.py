@@ -4,8 +4,6 @@ import pytest
 import flywheel_spark
 from tests.support import random_log
 
-pytestmark = pytest.mark.long
-
 
 @pytest.fixture
 def with_visitors():

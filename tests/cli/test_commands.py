@@ -31,7 +31,7 @@ def config(spark, tmp_path):
     return write_project(tmp_path, *random_log())
 
 
-@pytest.mark.core
+@pytest.mark.spark
 def test_analyze_writes_its_files_and_touches_no_other(config, tmp_path, capsys):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "notes.txt").write_text("mine")
@@ -72,7 +72,6 @@ def test_validate_names_a_column_that_is_missing(config, capsys):
     assert "planet" in capsys.readouterr().err
 
 
-@pytest.mark.spark35
 def test_aa_is_seeded_and_says_who_is_counted(config, tmp_path):
     def run(*flags):
         assert main(["aa", *flags, "--replicates", "2000", "--out", str(tmp_path / "aa")]) == 0
@@ -87,7 +86,6 @@ def test_aa_is_seeded_and_says_who_is_counted(config, tmp_path):
     assert run("--config", config)["users"] == (random_log()[1].arm == "control").sum()
 
 
-@pytest.mark.spark35
 def test_plan_scales_the_noise_of_the_latest_days(spark, tmp_path):
     config = write_project(tmp_path, *random_log(), 'headline = "flywheel"')
     flags = ["--days", "2", "30", "--shares", "0.25", "1", "--population", "500", "--out", str(tmp_path)]

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import pytest
 
-from flywheel_spark.cli import main
 from tests.support import numbers, random_log, read_json, write_project
 
 ROOT = Path(__file__).parents[2]
@@ -16,12 +15,12 @@ def dist():
 
 
 @pytest.fixture(scope="package")
-def local(spark, tmp_path_factory):
-    """A configuration with a metric, CUPED, a segment and repeated events, and its result in local mode."""
+def local(main_on_sail, tmp_path_factory):
+    """A configuration with a metric, CUPED, a segment and repeated events, and its result on Sail."""
     folder = tmp_path_factory.mktemp("project")
     events, assignments = random_log(days=6)
     experiment = 'start = 2026-10-26\nend = 2026-10-30\npre_period_days = 1\nsegments = ["country"]'
     repeated = events.sample(frac=1.05, replace=True, random_state=0)
     config = write_project(folder, repeated, assignments, experiment, '[metrics.watch_time]\ncolumn = "watch_seconds"')
-    assert main(["analyze", "--config", config, "--out", str(folder / "local"), "--no-trend"]) == 0
+    assert main_on_sail(["analyze", "--config", config, "--out", str(folder / "local"), "--no-trend"]) == 0
     return config, numbers(read_json(folder / "local" / "results.json"))

@@ -26,7 +26,7 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
-@pytest.mark.parametrize("platform", [pytest.param("connect", marks=pytest.mark.long), "serverless"])
+@pytest.mark.parametrize("platform", ["connect", "serverless"])
 def test_analyze_through_spark_connect(connect_server, local, tmp_path, platform):
     config, wanted = local
     command = [sys.executable, "-c", CLIENT, platform, "analyze", "--config", config, "--out", tmp_path]

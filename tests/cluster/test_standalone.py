@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from flywheel_spark.cli import main
 from tests import servers
 from tests.support import assert_same, numbers, read_json
 
@@ -78,7 +77,6 @@ def test_analyze_survives_the_loss_of_an_executor(cluster, submit, local, tmp_pa
     assert_same(numbers(read_json(tmp_path / "out" / "results.json")), wanted)
 
 
-@pytest.mark.long
 def test_daily(submit, local):
     config, wanted = local
     with submit("daily", "--config", config, "--from", "2026-10-29", "--as-of", "2026-10-30"):
@@ -86,9 +84,9 @@ def test_daily(submit, local):
     assert_same(numbers(read_json(Path(config).parent / "reports" / "test" / "2026-10-30" / "results.json")), wanted)
 
 
-def test_study(spark, submit, tmp_path):
+def test_study(main_on_sail, submit, tmp_path):
     arguments = ["radius", "--replicates", "12", "--out"]
     with submit("study", *arguments, "out"):
-        assert main(["study", *arguments, str(tmp_path / "local")]) == 0
+        assert main_on_sail(["study", *arguments, str(tmp_path / "local")]) == 0
     tables = [sorted(path.read_text() for path in (tmp_path / name).glob("*.json")) for name in ("out", "local")]
     assert tables[0] == tables[1] != []

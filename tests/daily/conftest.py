@@ -1,8 +1,10 @@
+import shutil
+
 import pandas as pd
 import pytest
 
 from flywheel_spark.cli import main
-from tests.support import START, assert_same, numbers, read_json
+from tests.support import START, assert_same, faults, numbers, read_json
 
 DAY = pd.Timedelta(days=1)
 
@@ -13,13 +15,14 @@ def name(offset):
 
 
 class Project:
-    """A folder with a configuration, on which the commands run in this process."""
+    """A folder with a configuration, on which the commands run, by default in this process."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, main=main):
         self.folder, self.config = folder, str(folder / "flywheel.toml")
+        self._main = main
 
     def daily(self, day, *flags):
-        return main(["daily", "--config", self.config, "--as-of", day, *flags])
+        return self._main(["daily", "--config", self.config, "--as-of", day, *flags])
 
     def report(self, day, experiment="test"):
         return read_json(self.folder / "reports" / experiment / day / "results.json")
@@ -29,7 +32,7 @@ class Project:
         out = self.folder / "scratch"
         flags = ["--experiment", experiment, "--end", day, "--out", str(out), "--no-trend"]
         expired = [path.rename(self.folder / "events" / path.name) for path in self.folder.glob("expired/*")]
-        assert main(["analyze", "--config", self.config, *flags]) == 0
+        assert self._main(["analyze", "--config", self.config, *flags]) == 0
         self.expire(*(path.name.removeprefix("dt=") for path in expired))
         return read_json(out / "results.json")
 
@@ -46,9 +49,7 @@ class Project:
             path.rename(self.folder / "events" / path.name)
 
     def faults(self, day, experiment="test"):
-        """The status of each check that did not pass."""
-        checks = self.report(day, experiment)["checks"]
-        return {check["name"]: check["status"] for check in checks if check["status"] != "ok"}
+        return faults(self.report(day, experiment))
 
     def edit(self, old, new):
         path = self.folder / "flywheel.toml"
@@ -57,6 +58,21 @@ class Project:
 
     def snapshots(self):
         return sorted((self.folder / "state").glob("2*"))
+
+
+def saved(project):
+    """A function that puts the project back as it is now and returns it, for tests that begin alike.
+
+    The folder keeps its place and its files keep their times, since the daily state depends on both.
+    """
+    copy = shutil.copytree(project.folder, f"{project.folder}.saved")
+
+    def put_back():
+        shutil.rmtree(project.folder)
+        shutil.copytree(copy, project.folder)
+        return project
+
+    return put_back
 
 
 @pytest.fixture

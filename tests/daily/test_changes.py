@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from tests.daily.conftest import DAY, name
+from tests.daily.conftest import DAY, Project, name, saved
 from tests.support import START, check, random_log, spoil, write_partitions, write_project
 
 EVENTS, ASSIGNMENTS = random_log(users=150, roots=1200, days=7)
@@ -17,19 +17,19 @@ def partition(project, offset):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", ["added", "rewritten", "removed"])
-def test_changed_files_in_final_days_are_counted_again(project, change):
+def test_a_final_day_is_counted_again_when_a_file_is_added_removed_or_rewritten(project):
     some = (DAYS == 1) & (EVENTS.index % 3 == 0)
     write_project(project.folder, EVENTS[~some], ASSIGNMENTS, f"start = {name(0)}")
-    if change == "removed":
-        write_partitions(EVENTS[some], project.folder / "events", name="more")
-    assert project.daily(name(4)) == 0
-    if change == "removed":
-        (partition(project, 1) / "more.parquet").unlink()
-    else:
-        write_partitions(EVENTS[some], project.folder / "events", name="more" if change == "added" else "part")
-    assert project.daily(name(5)) == 0
-    project.assert_as_from_scratch(name(5))
+    assert project.daily(name(3)) == 0
+    changes = {
+        4: lambda: write_partitions(EVENTS[some], project.folder / "events", name="more"),
+        5: (partition(project, 1) / "more.parquet").unlink,
+        6: lambda: write_partitions(EVENTS[some], project.folder / "events", name="part"),
+    }
+    for day, change in changes.items():
+        change()
+        assert project.daily(name(day)) == 0
+        project.assert_as_from_scratch(name(day))
 
 
 def test_an_expired_day_keeps_its_counts_and_a_change_beside_it_is_a_lasting_warning(project):
@@ -42,7 +42,6 @@ def test_an_expired_day_keeps_its_counts_and_a_change_beside_it_is_a_lasting_war
     assert name(2) in check(project.report(name(6)), "late_rows")["message"]
 
 
-@pytest.mark.long
 def test_rows_that_come_after_their_day_was_final_are_reported_until_late_days_covers_them(project):
     late = (DAYS == 0) & (EVENTS.index % 4 == 0)
     arrival = (EVENTS.event_time + late * 4 * DAY).dt.strftime("%Y-%m-%d")
@@ -64,16 +63,19 @@ def test_rows_that_come_after_their_day_was_final_are_reported_until_late_days_c
     )
 
 
-@pytest.fixture
-def ended(project):
-    """Its last report lacks day 1."""
+@pytest.fixture(scope="module")
+def ended(spark, tmp_path_factory):
+    """Gives a project whose experiment has ended, with a last report that lacks day 1."""
+    project = Project(tmp_path_factory.mktemp("ended"))
     write_project(project.folder, EVENTS[DAYS != 1], ASSIGNMENTS, f"start = {name(0)}\nend = {name(3)}")
     assert project.daily(name(5), "--strict") == 3
+    return saved(project)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False], ids=["files known", "state lost"])
-def test_a_day_restored_after_the_last_report_is_picked_up_once(project, ended, capsys, known):
+def test_a_day_restored_after_the_last_report_is_picked_up_once(ended, known):
+    project = ended()
     write_partitions(EVENTS[DAYS == 1], project.folder / "events")
     if not known:
         shutil.rmtree(project.folder / "state")
@@ -82,7 +84,8 @@ def test_a_day_restored_after_the_last_report_is_picked_up_once(project, ended, 
     project.assert_as_from_scratch(name(3))
 
 
-def test_a_rebuild_redoes_a_last_report_unless_its_days_have_expired(project, ended, capsys):
+def test_a_rebuild_redoes_a_last_report_unless_its_days_have_expired(ended, capsys):
+    project = ended()
     assert project.daily(name(9), "--rebuild") == 0
     standing = project.report(name(3))
     assert standing["run"]["as_of"] == name(9)
@@ -128,7 +131,6 @@ def test_a_missing_partition_in_another_zone_is_still_missing(project):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_rows_without_a_sender_are_carried_in_the_state_and_not_looked_for_again(project):
     events = EVENTS.astype({"sender_id": "Int64"})
     found = events.index[DAYS == 0][0]

@@ -7,7 +7,7 @@ import pytest
 
 from flywheel_spark.config_file import load
 from flywheel_spark.daily.state import State
-from tests.daily.conftest import DAY, name
+from tests.daily.conftest import DAY, Project, name, saved
 from tests.support import (
     START,
     assert_same,
@@ -19,8 +19,6 @@ from tests.support import (
     write_partitions,
     write_project,
 )
-
-pytestmark = pytest.mark.long
 
 EVENTS, ASSIGNMENTS = random_log(users=150, roots=1500, days=10)
 EVENTS["likes"] = EVENTS.index % 3
@@ -37,6 +35,23 @@ def begin(project, experiment="", assignments=ASSIGNMENTS, events=EVENTS, start=
     project.expire(name(0))
 
 
+@pytest.fixture(scope="module")
+def begun(spark, tmp_path_factory):
+    """Gives a project as `begin` leaves it by default."""
+    project = Project(tmp_path_factory.mktemp("begun"))
+    begin(project)
+    return saved(project)
+
+
+@pytest.fixture(scope="module")
+def settled(spark, tmp_path_factory):
+    """Gives a project whose experiment ended on day 2, and has its last report."""
+    project = Project(tmp_path_factory.mktemp("settled"))
+    write_project(project.folder, EVENTS, ASSIGNMENTS, f"start = {name(0)}\nend = {name(2)}", WATCH)
+    assert project.daily(name(4)) == 0
+    return saved(project)
+
+
 def estimates(document, metric):
     return [(found["effect"], found["se"]) for found in document["results"] if found["metric"] == metric]
 
@@ -48,9 +63,10 @@ def assert_kept(project, day, *metrics):
         assert_same([list(pair) for pair in estimates(found, metric)], [list(p) for p in estimates(whole, metric)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", [WHERE, (f"start = {name(0)}", f"start = {name(0)}\nexcluded_days = [{name(1)}]")])
-def test_an_edit_that_needs_expired_days_says_so_and_can_be_undone_days_later(project, edit):
-    begin(project)
+def test_an_edit_that_needs_expired_days_says_so_and_can_be_undone_days_later(begun, edit):
+    project = begun()
     project.edit(*edit)
     assert project.daily(name(7), "--from", name(5), "--strict") == 3
     assert "Undo that change" in check(project.report(name(7)), "missing_days")["advice"]
@@ -90,7 +106,6 @@ def test_a_new_metric_has_no_estimate_and_leaves_the_others_whole(project):
 
 
 @pytest.mark.slow
-@pytest.mark.spark35
 def test_a_new_metric_is_estimated_where_only_the_pre_period_has_expired(project):
     begin(project, "pre_period_days = 2", start=2)
     project.edit(WATCH, LIKES + WATCH)
@@ -102,8 +117,8 @@ def test_a_new_metric_is_estimated_where_only_the_pre_period_has_expired(project
 
 
 @pytest.mark.slow
-def test_a_metric_that_was_removed_comes_back(project):
-    begin(project)
+def test_a_metric_that_was_removed_comes_back(begun):
+    project = begun()
     project.edit(WATCH, "#none\n")
     assert project.daily(name(7), "--from", name(5)) == 0
     project.assert_as_from_scratch(name(7))
@@ -113,8 +128,8 @@ def test_a_metric_that_was_removed_comes_back(project):
 
 
 @pytest.mark.slow
-def test_a_higher_late_days_a_rebuild_and_derived_depths_keep_the_counts(project):
-    begin(project)
+def test_a_higher_late_days_a_rebuild_and_derived_depths_keep_the_counts(begun):
+    project = begun()
     project.edit(WATCH, f"late_days = 4\n{WATCH}")
     assert project.daily(name(5)) == 0
     project.assert_as_from_scratch(name(5))
@@ -158,8 +173,9 @@ def test_a_first_day_that_is_half_expired_is_not_counted_again(project):
 
 
 @pytest.mark.parametrize(("end", "kept"), [("", True), (f"end = {name(9)}", False)], ids=["running", "long over"])
-def test_the_only_copy_is_kept_for_as_long_as_its_experiment_may_need_it(project, end, kept):
-    begin(project, end)
+def test_the_only_copy_is_kept_for_as_long_as_its_experiment_may_need_it(begun, end, kept):
+    project = begun()
+    project.edit(f"start = {name(0)}", f"start = {name(0)}\n{end}")
     (first,) = project.snapshots()
     project.edit(*WHERE)
     for offset, exists in ((40, True), (45, kept)):
@@ -171,9 +187,8 @@ def test_the_only_copy_is_kept_for_as_long_as_its_experiment_may_need_it(project
 @pytest.mark.slow
 @pytest.mark.parametrize("edit", [WHERE, ('column = "watch_seconds"', 'column = "likes"')], ids=["where", "metric"])
 @pytest.mark.parametrize("known", [True, False], ids=["settings known", "state lost"])
-def test_a_settled_report_follows_a_correction_once(project, edit, known):
-    write_project(project.folder, EVENTS, ASSIGNMENTS, f"start = {name(0)}\nend = {name(2)}", WATCH)
-    assert project.daily(name(4)) == 0
+def test_a_settled_report_follows_a_correction_once(settled, edit, known):
+    project = settled()
     if not known:
         shutil.rmtree(project.folder / "state")
     project.edit(*edit)
@@ -182,8 +197,9 @@ def test_a_settled_report_follows_a_correction_once(project, edit, known):
     project.assert_as_from_scratch(name(2))
 
 
-def test_a_settled_report_that_cannot_follow_a_correction_stands_and_says_so(project, capsys):
-    begin(project, f"end = {name(2)}")
+def test_a_settled_report_that_cannot_follow_a_correction_stands_and_says_so(settled, capsys):
+    project = settled()
+    project.expire(name(0))
     standing = project.report(name(2))
     project.edit(*WHERE)
     assert project.daily(name(7), "--from", name(6)) == 0
@@ -196,13 +212,12 @@ def test_a_settled_report_that_cannot_follow_a_correction_stands_and_says_so(pro
 
 
 @pytest.mark.slow
-@pytest.mark.spark35
 def test_late_reshares_have_their_depths_in_a_new_experiment_and_stay_out_of_an_older_one(project):
     events, assignments = deep_log(days=6)
     day = (events.event_time - START).dt.days
     late = (day == 1) & events.parent_event_id.notna() & (events.index % 4 == 0)
-    write_project(project.folder, events[~late & (day <= 3)], assignments, f"start = {name(0)}", "late_days = 1")
-    project.edit("[events]", "[events]\nderive_depth = true")
+    so_far = events[~late & (day <= 3)]
+    write_project(project.folder, so_far, assignments, f"start = {name(0)}", "late_days = 1", "derive_depth = true")
     assert project.daily(name(3)) == 0
     write_partitions(events[day > 3], project.folder / "events")
     without_late = project.from_scratch(name(5))

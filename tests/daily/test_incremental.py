@@ -7,12 +7,11 @@ import pandas as pd
 import pytest
 
 from tests.anchored_reference import anchored, with_depth
-from tests.daily.conftest import DAY, name
+from tests.daily.conftest import DAY, Project, name, saved
 from tests.support import START, check, deep_log, estimate, random_log, spoil, write_partitions, write_project
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_fortnight_with_late_events_duplicates_late_enrolment_and_a_clock_change(project):
     """New York leaves daylight saving on day 7. Partitions are the UTC day of arrival."""
     rng = np.random.default_rng(0)
@@ -39,17 +38,17 @@ def test_a_fortnight_with_late_events_duplicates_late_enrolment_and_a_clock_chan
     assert len(project.snapshots()) == 2
 
 
-@pytest.fixture
-def week(project):
-    """A project that has run on day 4, and so has finalised days 0 to 2."""
-    events, assignments = random_log(roots=2000, days=7)
-    write_project(project.folder, events, assignments, f"start = {name(0)}")
+@pytest.fixture(scope="module")
+def after_day_4(spark, tmp_path_factory):
+    """Gives a project with a week's log that has run on day 4, and so has finalised days 0 to 2."""
+    project = Project(tmp_path_factory.mktemp("week"))
+    write_project(project.folder, *random_log(roots=2000, days=7), f"start = {name(0)}")
     assert project.daily(name(4)) == 0
-    return events
+    return saved(project)
 
 
-@pytest.mark.core
-def test_a_run_and_its_rerun_open_only_the_new_day_and_the_late_days(project, week):
+def test_a_run_and_its_rerun_open_only_the_new_day_and_the_late_days(after_day_4):
+    project = after_day_4()
     kept = shutil.copytree(project.folder / "events", project.folder / "kept")
     for day in range(3):
         spoil(project.folder / "events" / f"dt={name(day)}" / "part.parquet")
@@ -59,7 +58,6 @@ def test_a_run_and_its_rerun_open_only_the_new_day_and_the_late_days(project, we
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_rebuild_picks_up_a_change_that_no_listing_shows_for_good(spark, project):
     events, assignments = random_log(days=7)
     events["dt"] = events.event_time.dt.strftime("%Y-%m-%d")
@@ -83,8 +81,8 @@ def test_rebuild_picks_up_a_change_that_no_listing_shows_for_good(spark, project
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(project, week):
+def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(after_day_4):
+    project = after_day_4()
     latest = project.report(name(4))
     assert project.daily(name(3), "--from", name(2)) == 0
     project.assert_as_from_scratch(name(3))
@@ -105,19 +103,20 @@ def test_a_backfill_of_old_days_leaves_the_latest_report_and_state(project, week
         (f"start = {name(0)}", f"start = {name(1)}"),
     ],
 )
-def test_changed_settings_are_never_mixed_with_old_totals(project, week, old, new):
+def test_changed_settings_are_never_mixed_with_old_totals(after_day_4, old, new):
+    project = after_day_4()
     project.edit(old, new)
     assert project.daily(name(5)) == 0
     project.assert_as_from_scratch(name(5))
 
 
-def test_damaged_state_is_rebuilt(project, week):
+def test_damaged_state_is_rebuilt(after_day_4):
+    project = after_day_4()
     next(project.snapshots()[0].glob("totals/*.parquet")).unlink()
     assert project.daily(name(5)) == 0
     project.assert_as_from_scratch(name(5))
 
 
-@pytest.mark.long
 def test_a_missing_day_is_flagged_until_it_arrives(project):
     events, assignments = random_log(days=7)
     lost = (events.event_time - START).dt.days == 1
@@ -130,7 +129,6 @@ def test_a_missing_day_is_flagged_until_it_arrives(project):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("kind", ["inferred", "all views", "dated ahead"])
 def test_logs_that_need_older_partitions(project, kind):
     events, assignments = random_log(days=6)
@@ -151,7 +149,6 @@ def test_logs_that_need_older_partitions(project, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("depths", ["column", "derived"])
 def test_generations_and_a_cap_in_two_windows(project, depths):
     events, assignments = deep_log(days=6)
@@ -169,7 +166,6 @@ def test_generations_and_a_cap_in_two_windows(project, depths):
         assert project.report(name(5), experiment)["log"]["generations"] > 1
 
 
-@pytest.mark.long
 def test_state_without_generations_is_used_and_says_how_to_get_them(project):
     events, assignments = deep_log(days=6)
     write_project(project.folder, with_depth(events), assignments, f"start = {name(0)}")

@@ -37,6 +37,7 @@ end = 2025-01-14
 """
 
 
+@pytest.mark.spark
 def test_each_experiment_gets_its_own_outcome(spark, project, capsys):
     events, assignments = random_log()
     events = events.astype({"receiver_id": "Int64"})

@@ -11,6 +11,7 @@ import sys
 import pandas as pd
 import pytest
 
+from tests.daily.conftest import Project
 from tests.support import random_log, read_json, write_partitions, write_project
 
 VICTIM = """
@@ -45,7 +46,8 @@ POINTS = [
 
 
 @pytest.mark.cluster
-def test_a_killed_job_leaves_whole_reports_and_the_next_run_is_right(project, connect_server):
+def test_a_killed_job_leaves_whole_reports_and_the_next_run_is_right(main_on_sail, connect_server, tmp_path):
+    project = Project(tmp_path, main_on_sail)
     events, assignments = random_log(days=6)
     late = events.index % 10 == 0
     late &= events.event_time >= "2026-10-29"

@@ -5,9 +5,9 @@ import shutil
 import pandas as pd
 import pytest
 
+from tests.daily.conftest import DAY
 from tests.support import START, check, deep_log, enrolled_late, estimate, random_log, spoil, write_project
 
-DAY = pd.Timedelta(days=1)
 EXPERIMENT = 'start = 2026-10-25\nenrolment = "rollout"\n'
 WATCH = '[metrics.watch_time]\ncolumn = "watch_seconds"'
 
@@ -25,16 +25,7 @@ def assign(project, users):
     users.to_parquet(project.folder / "assignments.parquet", index=False)
 
 
-def expire(project, day="2026-10-25"):
-    shutil.move(project.folder / "events" / f"dt={day}", project.folder / f"dt={day}")
-
-
-def restore(project, day="2026-10-25"):
-    shutil.move(project.folder / f"dt={day}", project.folder / "events" / f"dt={day}")
-
-
 @pytest.mark.slow
-@pytest.mark.long
 def test_days_add_up_to_the_analysis_from_scratch_and_final_days_are_not_read_again(project):
     events, assignments = deep_log(days=6)
     assignments = enrolled_late(assignments, days=6).astype({"user_id": str})
@@ -72,7 +63,7 @@ def test_once_the_log_has_expired_they_count_from_the_start_with_a_warning_until
     missing = (users.user_id % 3 == 0) & users.assigned_at.between(START, START + 3 * DAY, "neither")
     assign(project, users[~missing])
     assert project.daily("2026-10-28") == 0
-    expire(project)
+    project.expire("2026-10-25")
     assign(project, users)
     assert project.daily("2026-10-29") == project.daily("2026-10-30") == 0
     report = project.report("2026-10-30")
@@ -80,7 +71,7 @@ def test_once_the_log_has_expired_they_count_from_the_start_with_a_warning_until
     assert f"But {(missing & (users.arm != 'holdout')).sum()} users count as treated from" in found["message"]
     assert (found["status"], check(report, "missing_days")["status"]) == ("warn", "ok")
 
-    restore(project)
+    project.restore()
     assign(project, users.assign(assigned_at=users.assigned_at.mask(missing, START)))
     assert project.daily("2026-10-30", "--rebuild") == 0
     from_the_start = project.report("2026-10-30")
@@ -95,12 +86,12 @@ def test_a_day_of_faulty_assignments_costs_nothing_once_they_are_mended(project,
     users = users[users.assigned_at < START + 3 * DAY]
     assign(project, users)
     assert project.daily("2026-10-28") == 0
-    expire(project)
+    project.expire("2026-10-25")
     assign(project, users.assign(assigned_at=users.assigned_at + pd.Timedelta(hours=1)).head(100))
     assert project.daily("2026-10-29") == 0
     assign(project, users)
     assert project.daily("2026-10-30") == 0
-    restore(project)
+    project.restore()
     project.assert_as_from_scratch("2026-10-30")
 
 

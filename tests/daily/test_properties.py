@@ -202,7 +202,6 @@ class DailyJob(RuleBasedStateMachine):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_daily_report_equals_analyze_or_says_why_not(spark, tmp_path_factory):
     played = settings(
         max_examples=HISTORIES,

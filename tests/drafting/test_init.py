@@ -31,7 +31,7 @@ def init(spark, tmp_path, capsys):
     return run
 
 
-@pytest.mark.core
+@pytest.mark.spark35
 def test_a_draft_for_a_teams_own_names_gives_the_right_answer(init, tmp_path):
     events, assignments = random_log()
     events.assign(day=events.event_time.dt.strftime("%Y-%m-%d")).rename(columns=THEIRS).to_parquet(

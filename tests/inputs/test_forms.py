@@ -105,7 +105,6 @@ def as_folder(log, chance, write, name):
 FORMS = [(as_text, 8), (as_parquet, 5), (as_json, 2), (as_pandas, 3), (as_folder, 3)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "seed"),
     [

@@ -96,3 +96,13 @@ def test_maps_nested_times_and_keys_that_come_late(events, write):
 def test_a_segment_may_be_nested(assignments, experiment, write, rows):
     path = write("users.parquet", {"user_id": [1], "arm": ["a"], "traits": [{"country": "DE", "tags": [[1]]}]})
     assert rows(assignments(path).of(experiment(segments=["traits.country"])), "segment_0") == [("de",)]
+
+
+@pytest.mark.parametrize("name", ["view_count", "sampleWeight", "n_views"])
+def test_a_column_that_is_named_like_a_weight_is_noted_until_it_is_used_or_declined(events, saved, rows, name):
+    table = saved("parquet", {"sender_id": [1], "receiver_id": [2], "depth": [1], name: [2]})
+    assert f'weight = "{name}"' in " ".join(map(str, events(table).notes))
+    used, declined = events(table, columns={"weight": name}), events(table, columns={"weight": ""})
+    assert (used.notes, declined.notes) == ((), ())
+    assert rows(used.frame, "weight") == [(2,)]
+    assert "weight" not in declined.columns

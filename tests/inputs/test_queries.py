@@ -152,6 +152,7 @@ def test_a_named_table_that_is_rewritten_during_the_run_stops_it(tmp_path, monke
         analyzed(tmp_path, "SELECT * FROM views")
 
 
+@pytest.mark.slow
 def test_daily_reads_only_new_days_through_a_join_and_counts_again_when_a_named_table_is_edited(tmp_path):
     events, assignments = random_log(days=8)
     write_partitions(events.drop(columns="sender_id"), tmp_path / "views")

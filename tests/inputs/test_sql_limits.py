@@ -29,6 +29,7 @@ QUERIES = {
 
 
 @pytest.mark.slow
+@pytest.mark.spark
 @pytest.mark.parametrize("shape", CONDITIONS)
 def test_a_condition_runs_up_to_its_limit(events, write, shape):
     limit, where = CONDITIONS[shape]

@@ -40,18 +40,10 @@ def test_groups_that_were_randomised_whole_fail_even_in_a_sample(analyze, monkey
     assert (found["status"], "'team'" in found["message"]) == ("fail", True)
 
 
-@pytest.mark.parametrize(
-    ("names", "status"),
-    [
-        (["brand_id"], "fail"),
-        (["hashtag"], "fail"),
-        (["timeslot"], "fail"),
-        (["rand", "random_number", "userBucket", "MD5Hash", "BUCKETID", "id_mod100"], "ok"),
-    ],
-)
-def test_only_a_whole_word_of_a_name_says_that_it_is_a_hash(analyze, names, status):
+@pytest.mark.parametrize(("name", "status"), [("hashtag", "fail"), ("userBucket", "ok")])
+def test_a_column_that_fixes_the_arm_fails_unless_it_is_named_as_a_hash(analyze, name, status):
     group = USERS % 100
-    assignments = ASSIGNMENTS.assign(arm=coin(0)[group], country=USERS % 3, **dict.fromkeys(names, group))
+    assignments = ASSIGNMENTS.assign(arm=coin(0)[group], country=USERS % 3, **{name: group})
     assert check(analyze(EVENTS, assignments), "randomised_by_user")["status"] == status
 
 

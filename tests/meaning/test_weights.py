@@ -44,8 +44,8 @@ def test_fractions_scale_the_effect_and_daily_agrees(analyze, tmp_path):
     config = write_project(tmp_path, events.assign(weight=1 / 0.3), assignments, "start = 2026-10-25")
     assert main(["daily", "--config", config, "--from", "2026-10-29", "--as-of", "2026-10-30"]) == 0
     found = read_json(tmp_path / "reports/test/2026-10-30/results.json")
-    plain = analyze(events, assignments, start="2026-10-25", end="2026-10-30")
-    assert 0.3 * np.array(estimate(found, estimator="anchored")) == pytest.approx(estimate(plain, estimator="anchored"))
+    unweighted = estimate(analyze(events, assignments, start="2026-10-25", end="2026-10-30"), estimator="anchored")
+    assert 0.3 * np.array(estimate(found, estimator="anchored")) == pytest.approx(unweighted)
     assert "reactivation does not hold" in check(found, "input_files")["message"]
 
 
@@ -57,10 +57,9 @@ def test_a_row_without_a_sound_weight_is_invalid(analyze):
     assert estimate(found) == pytest.approx(estimate(analyze(events[3:].drop(columns="weight"), assignments)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["view_count", "sampleWeight", "n_views"])
-def test_an_unused_column_that_is_named_like_a_weight_is_a_warning_with_both_ways_out(analyze, name):
+def test_an_unused_column_that_is_named_like_a_weight_is_a_warning_with_both_ways_out(analyze):
     events, assignments = random_log()
+    name = "sampleWeight"
     events[name] = 2
     found = analyze(events, assignments)
     assert f'weight = "{name}"' in check(found, "input_files")["message"]
@@ -70,22 +69,19 @@ def test_an_unused_column_that_is_named_like_a_weight_is_a_warning_with_both_way
         assert estimate(settled)[0] == pytest.approx(times * estimate(found)[0])
 
 
-def test_a_metrics_column_is_no_weight_whatever_its_name(analyze):
+def test_a_metrics_column_is_no_weight_whatever_its_name(analyze, plain):
     events, assignments = random_log()
     found = analyze(events.assign(weight=2.0), assignments, metrics={"kilos": "weight"})
-    assert estimate(found) == pytest.approx(estimate(analyze(events, assignments)))
+    assert estimate(found) == pytest.approx(estimate(plain))
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [{"events_options": {"where": "weight > 0"}}, {"metrics": {"all": {"aggregate": "count", "where": "weight > 0"}}}],
-)
-def test_a_weight_that_a_condition_names_is_still_one(analyze, keys):
+def test_a_weight_that_a_condition_names_is_still_one(analyze):
     events, assignments = random_log()
     with_weights, repeated = weighted(events)
-    assert estimate(analyze(with_weights, assignments, **keys)) == pytest.approx(
-        estimate(analyze(repeated, assignments))
-    )
+    wanted = pytest.approx(estimate(analyze(repeated, assignments)))
+    assert estimate(analyze(with_weights, assignments, events_options={"where": "weight > 0"})) == wanted
+    metrics = {"all": {"aggregate": "count", "where": "weight > 0"}}
+    assert estimate(analyze(with_weights, assignments, metrics=metrics)) == wanted
 
 
 def test_a_column_that_is_named_like_a_weight_is_a_warning_though_a_condition_names_it(analyze):

@@ -34,7 +34,6 @@ def test_bitmaps_find_every_repeated_id_and_hold_exactly_their_ids(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_repeats_and_depths_do_not_depend_on_the_kind_of_event_id(spark):
     events, assignments = deep_log()
     events = pd.concat([events, events[::50], events[::150]])

@@ -60,7 +60,6 @@ def test_late_users_count_from_their_assignment(analyze, options, same):
 
 
 @pytest.mark.slow
-@pytest.mark.spark35
 def test_phases_with_a_dropped_arm_generations_receivers_and_a_cap(analyze):
     events, assignments = late_log(deep_log, arms=("control", "treatment", "other", "holdout"), users=1500)
     dropped = (assignments.arm == "other") & (assignments.assigned_at >= START + 2 * DAY)

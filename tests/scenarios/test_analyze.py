@@ -182,7 +182,8 @@ def test_faulty_assignments_of_several_experiments_and_unique_views(both, tmp_pa
 
 @pytest.mark.spark35
 def test_spillover_with_two_treatments_late_users_and_contacts_outside_the_arms(both, tmp_path):
-    events, assignments, sessions = spillover.log(rollout="even", users=20_000)
+    events, assignments, sessions = spillover.log()
+    assignments["assigned_at"] = spillover.START + pd.to_timedelta(12 * (assignments.user_id % 7 == 0), unit="h")
     assignments.loc[(assignments.arm == "treatment") & (assignments.user_id % 3 == 0), "arm"] = "other"
     write_partitions(sessions, tmp_path / "sessions")
     metric = '[metrics.minutes]\npath = "sessions"\ndate_column = "dt"\ncolumn = "minutes"'

@@ -46,7 +46,6 @@ def found(result):
     return result.to_dict()
 
 
-@pytest.mark.core
 def test_each_treatment_is_estimated_as_the_formulas_say_with_contacts_outside_the_arms():
     events, assignments, sessions = log()
     assignments.loc[(assignments.arm == "treatment") & (assignments.user_id % 2 == 0), "arm"] = "other"
