@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy.stats import kstwo
 
 from flywheel_spark import Result
 from flywheel_spark.cli import main
@@ -238,7 +239,10 @@ def test_the_same_log_gives_the_same_numbers(released):
     released("analyze --end 2026-10-31 --baselines --no-trend --out again")
     assert_same_estimates(read_json(Path("again/results.json")), read_json(V1 / "analyze" / "results.json"))
     released("aa --end 2026-10-31 --replicates 50 --out again")
-    assert_holds(read_json(Path("again/aa.json")), read_json(V1 / "aa" / "aa.json"))
+    splits = read_json(V1 / "aa" / "aa.json")
+    for metric in (splits, *splits["metrics"].values()):  # version 1 approximated this p-value, and it is now exact
+        metric["ks_p_value"] = float(kstwo.sf(metric["ks_distance"], len(metric["p_values"])))
+    assert_holds(read_json(Path("again/aa.json")), splits)
     planned = read_json(V1 / "plan" / "plan.json")["rows"]  # for everyone in the log, as visitors were then counted
     released(f"plan --days 2 30 --shares 1 --population {planned[0]['users']} --out again")
     assert_holds(read_json(Path("again/plan.json"))["rows"], planned)

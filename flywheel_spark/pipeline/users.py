@@ -31,7 +31,7 @@ from flywheel_spark.interrupts import tolerating_failure
 from flywheel_spark.pipeline.cohort import CONFLICT
 from flywheel_spark.stats.columns import PRE, Column
 from flywheel_spark.stats.moments import Group
-from flywheel_spark.stats.users import BUCKET, BUCKETS, ArrayUsers, Block, Question, Users, merge
+from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, ArrayUsers, Block, Question, Users, merge
 
 MOST_VECTORS = 100_000
 _FEW_COLUMNS = 4
@@ -58,8 +58,8 @@ class UserTable:
 
     @property
     def width(self) -> int:
-        """The cells of one row of a block, its arm and bucket included."""
-        return len(self.columns) + len(self.labels) + 2
+        """The cells of one row of a block, with its arm, bucket and place."""
+        return len(self.columns) + len(self.labels) + 3
 
 
 def driver_cells() -> int:
@@ -84,8 +84,9 @@ def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
         if (vectors := _distinct_vectors(frame, table)) is not None:
             return _in_memory(vectors, table)
 
-    bucket = F.expr(f"pmod(xxhash64(CAST(user_id AS STRING)), {BUCKETS})").alias(BUCKET)
-    frame = frame.select("arm", *table.labels, *table.columns, bucket)
+    hashed = "xxhash64(CAST(user_id AS STRING))"
+    for_id = f"pmod({hashed}, {BUCKETS}) AS {BUCKET}", f"shiftright({hashed}, 40) AS {PLACE}"
+    frame = frame.selectExpr("arm", *table.labels, *table.columns, *for_id)
     if table.most_rows * table.width <= most_cells:
         return _in_memory(_collected(frame), table)
 

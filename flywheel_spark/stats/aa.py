@@ -26,7 +26,7 @@ from flywheel_spark.stats.moments import (
     sampling_covariance,
 )
 from flywheel_spark.stats.statistics import Point, Statistic, point_of
-from flywheel_spark.stats.users import BUCKET, Block, Tally
+from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, Block, Tally
 
 _DRAWS_AT_ONCE = 2_000_000
 _FEWEST_IN_A_HALF = 15
@@ -67,20 +67,33 @@ def _amounts(centred: Array) -> Iterator[Array]:
 
 
 def _tally_units(forms: Forms, group: Group, block: Block) -> dict[Metric, dict[str, Tally]]:
-    """By metric, the users by bucket; and by vector, where that may take few rows or there are no buckets."""
-    found: dict[Metric, dict[str, Tally]] = {}
-    for metric, form in forms.get(group, {}).items():
-        found[metric] = {}
-        vectors = [block[column] for column in form.names]
-        if BUCKET not in block.columns:
-            found[metric]["vectors"] = Tally.of(vectors, [block.copies])
-            continue
-        if all(column.amount.counts_views for column in form.names):
-            found[metric]["vectors"] = Tally.of(vectors, [block.copies], limit=MOST_VECTORS + 1)
-        influence = block.apply(form)
-        own_unit = np.where(influence**2 > _OWN_UNIT, influence, 0)
-        found[metric]["buckets"] = Tally.of([block[BUCKET], own_unit], _amounts(block.matrix(form.names) - form.centre))
+    """By metric, the users by bucket. Counts are also tallied by vector, which may take few rows."""
+    own_forms = forms.get(group, {})
+    if BUCKET not in block.columns:
+        return {metric: {"vectors": _by_vector(block, form, limit=None)} for metric, form in own_forms.items()}
+
+    heavy = {metric: block.apply(form) ** 2 > _OWN_UNIT for metric, form in own_forms.items()}
+    heavy_in_value = np.zeros(len(block.copies), dtype=bool)
+    for metric, form in own_forms.items():
+        if not _only_counts(form):
+            heavy_in_value |= heavy[metric]
+    own_unit = np.where(block[PLACE] < 0, block[PLACE], block[PLACE] + BUCKETS)
+
+    found = {}
+    for metric, form in own_forms.items():
+        unit = np.where(heavy[metric] | heavy_in_value, own_unit, block[BUCKET])
+        found[metric] = {"buckets": Tally.of([unit], _amounts(block.matrix(form.names) - form.centre))}
+        if _only_counts(form):
+            found[metric]["vectors"] = _by_vector(block, form, limit=MOST_VECTORS + 1)
     return found
+
+
+def _only_counts(form: Linear) -> bool:
+    return all(column.amount.counts_views for column in form.names)
+
+
+def _by_vector(block: Block, form: Linear, limit: int | None) -> Tally:
+    return Tally.of([block[column] for column in form.names], [block.copies], limit)
 
 
 def _units(tallies: Mapping[str, Tally], form: Linear) -> Units:

@@ -15,9 +15,9 @@ import numpy as np
 from flywheel_spark.stats.columns import COUNTS, MAIN, SENT, W_S, Y_D, Y_S, Column, Period, over
 from flywheel_spark.stats.moments import Array, Histogram, Linear, Moments, merged, moments_of
 
-BUCKET = "bucket"
 BUCKETS = 4096
-"""Users are hashed by their id into this many buckets. A block has each user's BUCKET, and no id."""
+BUCKET, PLACE = "bucket", "place"
+"""A block has no ids, but two parts of a hash of each: one of the BUCKETS, and a signed number that orders users."""
 
 Key = TypeVar("Key", bound=Hashable)
 """Names some users: a `Group`, alone or within a segment or up to a day."""

@@ -175,7 +175,7 @@ def test_the_driver_gets_no_ids_and_no_more_cells_than_it_may_hold(tables, take_
     monkeypatch.setattr(ways, "to_arrow", lambda frame: collected.append(to_arrow(frame)) or collected[-1])
     users, _ = tables(whale=0)
     assert sum(moments.users for moments in users.moments().values()) == 18_000
-    assert {name for block in collected for name in block.column_names} == {*COLUMNS, "arm", "bucket"}
+    assert {name for block in collected for name in block.column_names} == {*COLUMNS, "arm", "bucket", "place"}
     assert max(block.num_rows * block.num_columns for block in collected) <= 50_000
 
 
