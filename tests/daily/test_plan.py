@@ -8,7 +8,7 @@ from flywheel_spark.config import Config
 from flywheel_spark.daily.log_changes import Expiry, changed_partitions, late_rows
 from flywheel_spark.daily.manifest import Basis, FinalDays, Manifest
 from flywheel_spark.daily.plan import continued
-from flywheel_spark.daily.state import is_copied, still_needed
+from flywheel_spark.daily.state import _is_copied, _still_needed
 from flywheel_spark.pipeline.census import RowCount
 from flywheel_spark.pipeline.rows import USED
 from flywheel_spark.window import Window
@@ -91,7 +91,7 @@ def test_late_rows_are_those_beyond_the_stored_counts_and_are_not_added_twice():
     ],
 )
 def test_counts_are_kept_while_their_experiment_may_need_them(experiment, days_later, needed):
-    kept = still_needed(manifest(final_days(0, 2)), Config(experiments=[experiment]), AS_OF + dt.timedelta(days_later))
+    kept = _still_needed(manifest(final_days(0, 2)), Config(experiments=[experiment]), AS_OF + dt.timedelta(days_later))
     assert bool(kept) == needed
 
 
@@ -109,6 +109,7 @@ def test_counts_are_kept_while_their_experiment_may_need_them(experiment, days_l
         pytest.param(manifest(final_days(0, 4, experiments=["other"])), False, id="another experiment"),
     ],
 )
-def test_an_old_snapshot_may_go_only_when_a_later_one_has_all_its_counts(later, copied):
+def test_an_old_snapshot_may_go_only_when_an_intact_later_one_has_all_its_counts(later, copied):
     final = final_days(0, 2)
-    assert is_copied(final, manifest(final), [later]) == copied
+    assert _is_copied(final, manifest(final), {"later": later}, is_intact=lambda name: True) == copied
+    assert not _is_copied(final, manifest(final), {"later": later}, is_intact=lambda name: False)
