@@ -8,11 +8,13 @@ PYTEST = bin/python -m pytest -q -p no:cacheprovider --durations=12
 # The scenarios compare Spark with Sail, which only .venv has.
 ON_SPARK = FLYWHEEL_TEST_ENGINE=spark FLYWHEEL_TEST_SAIL_PYTHON=$(CURDIR)/.venv/bin/python
 LOCAL = not cluster and not platform and not browser
+# The folders of test-sail-rest. With test-core, they take about as long as all the others.
+REST = tests/analysis tests/daily tests/inputs
 # A quick pass over every library and command, for the environments that differ only in their versions.
 SAMPLE = tests/test_config.py tests/test_storage.py tests/stats/test_estimate.py tests/report tests/cli
 SAMPLE += tests/simulate/test_world.py tests/simulate/test_studies.py::test_an_interrupted_study_resumes_to_the_same_figures
 
-.PHONY: demo test test-sail test-sail-daily test-core test-slow test-spark test-spark35 test-cluster test-browser
+.PHONY: demo test test-sail test-sail-rest test-core test-slow test-spark test-spark35 test-cluster test-browser
 .PHONY: test-platforms test-services test-lowest lint schema dist benchmark environments
 
 # On a machine that other people use, the demo runs on Spark, which takes Java.
@@ -23,13 +25,13 @@ demo: .venv/bin/.demo
 
 # Each part keeps about one core busy, so two run side by side.
 test: .venv/$(READY)
-	$(MAKE) --no-print-directory --keep-going -j2 --output-sync=target test-sail test-core test-sail-daily
+	$(MAKE) --no-print-directory --keep-going -j2 --output-sync=target test-sail test-core test-sail-rest
 
 test-sail: .venv/$(READY)
-	.venv/$(PYTEST) -m "$(LOCAL) and not slow" --deselect=tests/daily --deselect=tests/inputs
+	.venv/$(PYTEST) -m "$(LOCAL) and not slow" $(addprefix --deselect=,$(REST))
 
-test-sail-daily: .venv/$(READY)
-	.venv/$(PYTEST) -m "$(LOCAL) and not slow" tests/daily tests/inputs
+test-sail-rest: .venv/$(READY)
+	.venv/$(PYTEST) -m "$(LOCAL) and not slow" $(REST)
 
 test-slow: .venv/$(READY)
 	.venv/$(PYTEST) -m "$(LOCAL) and slow"

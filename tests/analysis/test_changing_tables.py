@@ -9,8 +9,6 @@ from flywheel_spark.analysis import run as pipeline
 from flywheel_spark.pipeline import log as preparing
 from tests.support import assert_same, numbers, random_log, write_partitions
 
-pytestmark = pytest.mark.spark
-
 REFUSED = r"changed while it was being read|a file is missing"
 STEPS = [(preparing, "counted"), (pipeline, "summarised"), (pipeline, "exposures_of")]
 
@@ -53,12 +51,14 @@ def test_files_that_are_compacted_at_any_step_stop_the_run(tables, before, modul
         flywheel_spark.analyze(*tables, baselines=step == "exposures_of")
 
 
+@pytest.mark.spark
 def test_a_log_that_is_compacted_whole_is_not_called_empty(tables, before):
     before(preparing, "counted", lambda: [compact(folder) for folder in tables[0].iterdir()])
     with pytest.raises(InputError, match=REFUSED):
         flywheel_spark.analyze(*tables)
 
 
+@pytest.mark.spark
 def test_a_file_that_is_written_again_under_its_name_stops_the_run(tables, before):
     file = tables[0] / "dt=2026-10-27" / "part.parquet"
     before(preparing, "counted", lambda: pd.read_parquet(file)[:5].to_parquet(file))
@@ -66,6 +66,7 @@ def test_a_file_that_is_written_again_under_its_name_stops_the_run(tables, befor
         flywheel_spark.analyze(*tables)
 
 
+@pytest.mark.spark
 def test_assignments_that_are_compacted_stop_the_run(tables, before):
     before(pipeline, "summarised", lambda: compact(tables[1]))
     with pytest.raises(InputError, match=REFUSED):
@@ -73,6 +74,7 @@ def test_assignments_that_are_compacted_stop_the_run(tables, before):
 
 
 @pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.spark
 def test_a_dataframe_that_loses_rows_stops_the_run(spark, tables, before, which):
     folder = (tables[0] / "dt=2026-10-27", tables[1])[which]
     given = list(tables)

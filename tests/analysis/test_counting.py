@@ -39,7 +39,6 @@ def test_one_view_that_is_its_own_parent_is_direct(analyze, log, plain, form):
     assert estimate(document) == pytest.approx(estimate(plain))
 
 
-@pytest.mark.spark
 def test_the_earliest_copy_of_an_event_survives_whatever_the_order(analyze, log, plain):
     later = log[0][:30].assign(sender_id=1, receiver_id=2, event_time=log[0].event_time[:30] + pd.Timedelta(seconds=1))
     document = analyze(pd.concat([later, log[0], later]), log[1])

@@ -31,7 +31,6 @@ def config(spark, tmp_path):
     return write_project(tmp_path, *random_log())
 
 
-@pytest.mark.spark
 def test_analyze_writes_its_files_and_touches_no_other(config, tmp_path, capsys):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "notes.txt").write_text("mine")

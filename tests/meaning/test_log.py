@@ -20,7 +20,6 @@ def sent_by(events, assignments, arm):
     return events.sender_id.isin(assignments.user_id[assignments.arm == arm])
 
 
-@pytest.mark.spark
 def test_a_view_has_its_first_copys_time_and_the_latest_value_of_each_metric(analyze):
     events, assignments = random_log()
     events["spent"] = np.where(events.event_id % 2, -9.0, 4.0)
