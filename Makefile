@@ -6,7 +6,7 @@ NEWEST_PYTHON = 3.13
 READY = bin/.ready
 PYTEST = bin/python -m pytest -q -p no:cacheprovider --durations=12
 # The scenarios compare Spark with Sail, which only .venv has.
-ON_SPARK = FLYWHEEL_TEST_ENGINE=spark FLYWHEEL_TEST_SAIL_PYTHON=$(CURDIR)/.venv/bin/python
+ON_SPARK = FLYWHEEL_TEST_ENGINE=spark FLYWHEEL_TEST_SAIL_PYTHON="$(CURDIR)/.venv/bin/python"
 LOCAL = not cluster and not platform and not browser
 # The folders of test-sail-rest. With test-core, they take about as long as all the others.
 REST = tests/analysis tests/daily tests/inputs

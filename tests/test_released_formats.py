@@ -129,6 +129,7 @@ def test_state_with_generations_is_used_after_the_early_days_have_expired(releas
 
 
 @pytest.mark.spark35
+@pytest.mark.slow
 def test_the_next_daily_run_uses_the_state_after_the_early_days_have_expired(released):
     released("daily --as-of 2026-10-31", since="2026-10-29")
     found, stored = read_json(Path("reports/test/2026-10-31/results.json")), read_json(V1 / "analyze" / "results.json")
@@ -235,6 +236,7 @@ def test_receivers_need_the_days_that_released_state_summed_without_them(release
     assert_same_estimates(found, read_json(Path("again/results.json")))
 
 
+@pytest.mark.slow
 def test_the_same_log_gives_the_same_numbers(released):
     released("analyze --end 2026-10-31 --baselines --no-trend --out again")
     assert_same_estimates(read_json(Path("again/results.json")), read_json(V1 / "analyze" / "results.json"))

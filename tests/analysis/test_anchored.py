@@ -194,6 +194,7 @@ def test_arms_that_pass_on_more_than_they_receive_still_get_a_verdict(spark, log
     assert "leave out viewers" in result.to_html()
 
 
+@pytest.mark.slow
 def test_a_log_of_the_arms_own_rows_gives_about_the_same_effect_and_contradicts_traffic(analyze):
     events, assignments = random_log(users=3000, roots=12_000)
     exported = events[events.sender_id.isin(assignments.user_id[assignments.arm != "holdout"])]

@@ -32,6 +32,7 @@ def test_a_final_day_is_counted_again_when_a_file_is_added_removed_or_rewritten(
         project.assert_as_from_scratch(name(day))
 
 
+@pytest.mark.slow
 def test_an_expired_day_keeps_its_counts_and_a_change_beside_it_is_a_lasting_warning(project):
     write_project(project.folder, EVENTS, ASSIGNMENTS, f"start = {name(0)}")
     assert project.daily(name(4)) == 0
@@ -42,6 +43,7 @@ def test_an_expired_day_keeps_its_counts_and_a_change_beside_it_is_a_lasting_war
     assert name(2) in check(project.report(name(6)), "late_rows")["message"]
 
 
+@pytest.mark.slow
 def test_rows_that_come_after_their_day_was_final_are_reported_until_late_days_covers_them(project):
     late = (DAYS == 0) & (EVENTS.index % 4 == 0)
     arrival = (EVENTS.event_time + late * 4 * DAY).dt.strftime("%Y-%m-%d")
@@ -84,6 +86,7 @@ def test_a_day_restored_after_the_last_report_is_picked_up_once(ended, known):
     project.assert_as_from_scratch(name(3))
 
 
+@pytest.mark.slow
 def test_a_rebuild_redoes_a_last_report_unless_its_days_have_expired(ended, capsys):
     project = ended()
     assert project.daily(name(9), "--rebuild") == 0
@@ -97,6 +100,7 @@ def test_a_rebuild_redoes_a_last_report_unless_its_days_have_expired(ended, caps
     assert capsys.readouterr().out.count("expired") == 2
 
 
+@pytest.mark.slow
 def test_an_end_moved_to_an_earlier_day_makes_that_days_report_the_last(project):
     write_project(project.folder, EVENTS, ASSIGNMENTS, f"start = {name(0)}")
     assert project.daily(name(6)) == 0

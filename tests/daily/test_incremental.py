@@ -117,6 +117,7 @@ def test_damaged_state_is_rebuilt(after_day_4):
     project.assert_as_from_scratch(name(5))
 
 
+@pytest.mark.slow
 def test_a_missing_day_is_flagged_until_it_arrives(project):
     events, assignments = random_log(days=7)
     lost = (events.event_time - START).dt.days == 1
@@ -166,6 +167,7 @@ def test_generations_and_a_cap_in_two_windows(project, depths):
         assert project.report(name(5), experiment)["log"]["generations"] > 1
 
 
+@pytest.mark.slow
 def test_state_without_generations_is_used_and_says_how_to_get_them(project):
     events, assignments = deep_log(days=6)
     write_project(project.folder, with_depth(events), assignments, f"start = {name(0)}")

@@ -33,7 +33,7 @@ def test_users_who_all_share_a_lot_are_not_taken_for_such_a_list(analyze):
 
 @pytest.mark.parametrize("size", [2, 150])
 def test_groups_that_were_randomised_whole_fail_even_in_a_sample(analyze, monkeypatch, size):
-    monkeypatch.setattr(design, "_ROWS", 300)
+    monkeypatch.setattr(design, "_SAMPLED_ROWS", 300)
     team = USERS // size
     assignments = ASSIGNMENTS.assign(arm=coin(0)[team], team=[f"t{number}" for number in team])
     found = check(analyze(EVENTS, assignments), "randomised_by_user")
@@ -108,5 +108,5 @@ def test_a_holdout_under_another_label_gets_the_line_that_names_it(analyze, kept
     found = check(analyze(EVENTS, assignments), "sample_ratio")
     assert (found["status"], 'holdout = "holdout-727"' in found["advice"]) == (status, True)
     assert estimate(analyze(EVENTS, assignments, holdout="holdout-727")) == estimate(analyze(EVENTS, sound))
-    with pytest.raises(InputError, match="holdout='holdout-727'"):
+    with pytest.raises(InputError, match='holdout="holdout-727"'):
         analyze(EVENTS, assignments, split={"control": 1, "treatment": 1})

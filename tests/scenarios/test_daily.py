@@ -30,7 +30,7 @@ def edit(folder, old, new):
     config.write_text(config.read_text().replace(old, new, 1))
 
 
-@pytest.mark.core
+@pytest.mark.spark35
 def test_a_rollout_with_derived_depths_and_copies_never_opens_a_final_day_again(both, tmp_path):
     events, assignments = deep_log(days=6)
     copies = events[::20].assign(event_time=events.event_time + DAY / 2, watch_seconds=7.0)
