@@ -4,6 +4,8 @@ NEWEST_SPARK = 4.3.0
 OLDEST_PYTHON = 3.10
 NEWEST_PYTHON = 3.13
 READY = bin/.ready
+# Two test runs share the cores, and NumPy's extra threads would only spin while they wait for one.
+test%: export OPENBLAS_NUM_THREADS = 1
 PYTEST = bin/python -m pytest -q -p no:cacheprovider --durations=12
 # The scenarios compare Spark with Sail, which only .venv has.
 ON_SPARK = FLYWHEEL_TEST_ENGINE=spark FLYWHEEL_TEST_SAIL_PYTHON="$(CURDIR)/.venv/bin/python"

@@ -20,7 +20,7 @@ TURNED_OFF = {
     "filter": ("pipeline.per_user._MOST_USERS", 0),
     "by_key": ("engine.frames._FEWEST_ROWS", sys.maxsize),
     "bitmaps": ("pipeline.dedupe._IDS_PER_ROW", 0),
-    "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, prefix, _: deep_sources(views, prefix, False)),
+    "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, period, _: deep_sources(views, period, False)),
     "folder_days": ("inputs.events.partition_day", _day_of_each_row),
     "tidy_ids": ("inputs.events._has_tidy_event_ids", lambda *_: False),
     "checkpoint": ("inputs.request._SMALL_FILE_BYTES", 0),

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 def pytest_runs_of_ci():
     """The selecting options of each pytest command, from a dry run of the targets that .ci/run names."""
-    targets = re.findall(r"\btest-[\w-]+", (ROOT / ".ci" / "run").read_text())
+    targets = re.findall(r" (test[\w-]*)(?=\s)", re.sub(r"#.*", "", (ROOT / ".ci" / "run").read_text()))
     printed = subprocess.check_output(
         ["make", "--dry-run", *targets], cwd=ROOT, env=os.environ | {"MAKEFLAGS": ""}, text=True
     )

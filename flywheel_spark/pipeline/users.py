@@ -35,7 +35,6 @@ from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, ArrayUsers, Block
 
 MOST_VECTORS = 100_000
 _FEW_COLUMNS = 4
-"""A table of so few columns nearly always has few vectors. Three times as many are taken of it."""
 _CELLS_PER_TASK = 5_000_000
 _FEWEST_DRIVER_CELLS = 1000
 _ROOM_FOR_CHANCE = 1.25
@@ -61,6 +60,11 @@ class UserTable:
         """The cells of one row of a block, with its arm, bucket and place."""
         return len(self.columns) + len(self.labels) + 3
 
+    @property
+    def is_narrow(self) -> bool:
+        """Such a table of counts nearly always has few different vectors, and may have three times MOST_VECTORS."""
+        return len(self.columns) + len(self.labels) <= _FEW_COLUMNS
+
 
 def driver_cells() -> int:
     """How many numbers of a per-user table the driver may hold at once."""
@@ -79,7 +83,7 @@ def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
     """The table's users, who can be asked until `caches` is closed; and how many are listed in two arms."""
     frame, most_cells = table.frame, driver_cells()
     if all(column.amount.counts_views and column.period != PRE for column in table.columns):
-        if len(table.columns) > _FEW_COLUMNS and table.most_rows > MOST_VECTORS:
+        if not table.is_narrow and table.most_rows > MOST_VECTORS:
             frame = caches.enter_context(reused(frame))  # there may be too many vectors, and then it is read again
         if (vectors := _distinct_vectors(frame, table)) is not None:
             return _in_memory(vectors, table)
@@ -105,7 +109,7 @@ def _distinct_vectors(frame: DataFrame, table: UserTable) -> Block | None:
     """One row for the users who agree in every column. None if those rows are too many."""
     vector = [F.expr(f"CASE WHEN arm >= 0 THEN {column} ELSE 0 END AS {column}") for column in table.columns]
     counted = frame.groupBy("arm", *table.labels, *vector).count()
-    most = 3 * MOST_VECTORS if len(table.columns) <= _FEW_COLUMNS else MOST_VECTORS
+    most = 3 * MOST_VECTORS if table.is_narrow else MOST_VECTORS
     found = _block(to_arrow(counted.limit(most + 1)))
     if len(found.copies) > most:
         return None
@@ -124,7 +128,8 @@ def _block(rows: pa.Table) -> Block:
 
 def _in_memory(block: Block, table: UserTable) -> tuple[Users[Group], int]:
     # In one order, whatever the engine's was, so that the same users give the same sums to the last digit.
-    block = block.take(np.lexsort(list(block.columns.values())))
+    keys = (BUCKET, PLACE) if BUCKET in block.columns else block.columns
+    block = block.take(np.lexsort([block[name] for name in keys]))
     conflicts = int(block.copies @ (block["arm"] == CONFLICT))
     return ArrayUsers(table.columns, _by_group(block, table.groups)), conflicts
 

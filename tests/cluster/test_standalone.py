@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from tests.support import assert_same, numbers, read_json
 pytestmark = pytest.mark.cluster
 
 JOBS = Path(__file__).parents[2] / "jobs"
+ON_THE_DRIVER = "Summarising users on the driver"
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +46,10 @@ def cluster(tmp_path_factory):
 @pytest.fixture
 def submit(cluster, dist, tmp_path):
     @contextlib.contextmanager
-    def submitted(job, *arguments):
+    def submitted(job, *arguments, executor_python=sys.executable):
         settings = {
+            "spark.pyspark.python": executor_python,
+            "spark.pyspark.driver.python": sys.executable,
             "spark.driver.host": servers.LOOPBACK,
             "spark.ui.enabled": "false",
             "spark.sql.shuffle.partitions": 2,
@@ -54,7 +58,8 @@ def submit(cluster, dist, tmp_path):
         }
         archive, log = dist / "flywheel_spark.zip", tmp_path / "submit.log"
         command = [servers.BIN / "spark-submit", "--master", cluster[0], "--py-files", archive, *servers.conf(settings)]
-        with servers.running([*command, JOBS / f"{job}.py", *arguments], log) as process:
+        # With so few cells, the per-user table is too large for the driver to hold.
+        with servers.running([*command, JOBS / f"{job}.py", *arguments], log, FLYWHEEL_DRIVER_CELLS="3000") as process:
             yield process, log
             assert process.wait(timeout=900) == 0, log.read_text()[-3000:]
         assert len(set(re.findall(r"Finished task .*\(executor (\d+)\)", log.read_text()))) > 1
@@ -74,13 +79,16 @@ def test_analyze_survives_the_loss_of_an_executor(cluster, submit, local, tmp_pa
         (executor,) = (line.split()[0] for line in listed if "CoarseGrainedExecutorBackend" in line)
         os.kill(int(executor), signal.SIGKILL)
     assert "Lost executor" in log.read_text()
+    assert ON_THE_DRIVER not in log.read_text()
     assert_same(numbers(read_json(tmp_path / "out" / "results.json")), wanted)
 
 
-def test_daily(submit, local):
+def test_daily_on_executors_without_python(submit, local):
     config, wanted = local
-    with submit("daily", "--config", config, "--from", "2026-10-29", "--as-of", "2026-10-30"):
+    days = "--from", "2026-10-29", "--as-of", "2026-10-30"
+    with submit("daily", "--config", config, *days, executor_python="no-such-python") as (_, log):
         pass
+    assert ON_THE_DRIVER in log.read_text()
     assert_same(numbers(read_json(Path(config).parent / "reports" / "test" / "2026-10-30" / "results.json")), wanted)
 
 

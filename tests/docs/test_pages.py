@@ -77,3 +77,11 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings], f"{path}#{anchor}"
+
+
+def test_the_architecture_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/reference/architecture.md").read_text())
+    assert len(paths) > 30
+    assert [
+        path for path in paths if not (ROOT / "flywheel_spark" / path).exists() and not (ROOT / path).exists()
+    ] == []

@@ -87,8 +87,7 @@ def as_one_block(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.spark35
-@pytest.mark.parametrize("way", LARGE_WAYS)
+@pytest.mark.parametrize("way", [pytest.param("executors", marks=pytest.mark.spark), "driver"])
 def test_an_analysis_is_the_same_in_every_way(as_one_block, take_way, way):
     passes = take_way(way, cells=7000)
     found, wanted = everything(), as_one_block.to_dict()
@@ -158,6 +157,7 @@ def test_the_result_without_an_absurd_value_loses_no_precision(tables, take_way)
     assert passes == ["executors"] * 4  # moments, CUPED, the heavy users, and the moments without them
 
 
+@pytest.mark.spark35
 @pytest.mark.parametrize("way", LARGE_WAYS)
 def test_values_near_a_billion_keep_a_variance_of_one(spark, take_way, way):
     passes = take_way(way, cells=2000)
