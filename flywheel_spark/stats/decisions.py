@@ -165,9 +165,10 @@ def _meets(criterion: Criterion, name: str) -> str:
 
 
 def _misses(criterion: Criterion, name: str) -> str:
-    improves, harms = _verbs(criterion)
+    _, harms = _verbs(criterion)
     if criterion.least_gain > 0:
-        return f"does not {improves.removesuffix('s')} {name} by the {_size(criterion)} that is worth a launch"
+        improve = "raise" if criterion.better == "higher" else "lower"
+        return f"does not {improve} {name} by the {_size(criterion)} that is worth a launch"
     if criterion.least_gain < 0:
         return f"{harms} {name} by more than its margin of {_size(criterion)}"
     return f"{harms} {name}" if criterion.better == "higher" else f"{harms} {name}, for which lower is better"
