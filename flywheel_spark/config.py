@@ -21,6 +21,7 @@ EVENT_COLUMNS = (
     "depth",
     "event_id",
     "event_time",
+    "shared_at",
     "content_id",
     "weight",
 )
@@ -294,6 +295,7 @@ class Experiment(_Settings):
     min_lift: float = Field(0.0, gt=-1)
     guardrails: dict[str, Annotated[float, Field(ge=0)]] = {}
     spillover: bool = False
+    warm_up_days: int = Field(0, ge=0, le=365)
 
     @property
     def planned_arms(self) -> set[str]:

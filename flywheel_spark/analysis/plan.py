@@ -26,7 +26,7 @@ from flywheel_spark.pipeline.log import PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.summary import EVERYONE, design_of, summarised
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import totalled
-from flywheel_spark.stats.columns import SENT, Period
+from flywheel_spark.stats.columns import SENT, Y_D, Period
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence, overall_evidence
 from flywheel_spark.stats.metrics import Metric
@@ -68,28 +68,31 @@ def listed_cohort(table: AssignmentTable, log: PreparedLog) -> Cohort:
     if log.source.text_users:
         users = users.withColumn("user_id", F.col("user_id").cast("string"))
     frame = users.withColumn("arm", F.lit(0))
-    return Cohort(frame, (EVERYONE,), {}, frame.count(), 0, 0, {}, (), None, 0)
+    return Cohort(frame, (EVERYONE,), {}, frame.count(), 0, 0, {}, ())
 
 
 def population_of(history: Evidence, listed: bool, given: int | None) -> Population:
     """`history` is of the `listed_cohort`, or else of everyone in the log."""
     moments = history.moments[EVERYONE]
-    sent = history.table.senders()[EVERYONE]
-    senders = int(sent.copies @ sent.vectors.any(axis=1))
+    # Visitors may forward links, so the direct views tell how many can be assigned.
+    own = (Y_D,) if history.design.anchor.totals[Y_D] else SENT
+    counts = history.table.summarise(lambda _, block: block.copies @ block.matrix(own).any(axis=1))
+    senders = int(counts[EVERYONE])
     if given is not None:
         if given < senders:
             raise InputError(f"The population is {given:,}, but {senders:,} users shared in these days.")
         return Population(given, f"{given:,} users, of whom those absent from the log count as zeros.", False)
     if not listed:
         sentence = (
-            f"Users are counted among the {senders:,} who shared in these days, since the others may be visitors. To "
-            "count all who can be assigned, give the assignments of any experiment, or the population."
+            f"Users are counted among the {senders:,} who began a share in these days, since the others may be "
+            "visitors. To count all who can be assigned, give the assignments of any experiment, or the population."
         )
         return Population(senders, sentence, False)
     if senders == 0:
         raise InputError("No user of the assignments shared in these days. Check that both tables use the same ids.")
-    users = round(history.design.anchor.views / moments.select(SENT).mean.sum())
-    like = f"as many like the {moments.users:,} in the assignments as would send the log's views"
+    logged = sum(history.design.anchor.totals[column] for column in own)
+    users = round(logged / moments.select(own).mean.sum())
+    like = f"as many like the {moments.users:,} in the assignments as would send the log's direct views"
     return Population(users, f"{users:,} users can be assigned: {like}.", True)
 
 

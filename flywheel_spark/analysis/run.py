@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 
 from flywheel_spark import __version__
 from flywheel_spark.checks import Facts, run_checks, run_early_checks
+from flywheel_spark.checks.cascade import outside_reshares
 from flywheel_spark.checks.check import InputFacts
 from flywheel_spark.checks.design import shifted_segments
 from flywheel_spark.checks.rollout import signs_of_treatment
@@ -50,12 +51,13 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals, totalled
 from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import COUNTS, EARLY, MAIN, SENT, distinct, sent_columns, vector
+from flywheel_spark.stats.columns import COUNTS, EARLY, MAIN, SENT, Column, distinct, sent_columns, vector
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
 from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import Moments
+from flywheel_spark.stats.over_time import band_columns, bands_of
 from flywheel_spark.stats.paper import subcritical
 from flywheel_spark.stats.results import cascades_of, overall_rows, rows_of, segment_rows, without_metrics
 from flywheel_spark.stats.statistics import point_of
@@ -94,18 +96,25 @@ def evaluate(
     spark = log.views.sparkSession
     cohort = enrol(assigned, log)
     require_comparison(cohort, task.experiment)
-    with totalled(log, task) as totals:
-        days = latest_days(task, log, sample)
+    days = latest_days(task, log, sample)
+    with totalled(log, task, first_day=days[0].day if days else None) as totals:
         inputs = InputFacts(task, totals, sample, days, assigned.table, cohort, design_of(task, totals, cohort))
         with (
             in_background(spark, partial(run_early_checks, inputs)) as early_checks,
-            summarised(totals, cohort, inputs.design) as summary,
+            summarised(totals, cohort, inputs.design, _bands(inputs)) as summary,
             stage(spark, "Estimating and checking"),
         ):
             summary.require_users(cohort.arms)
             facts = _estimated(inputs, summary)
             results = _document(facts, run_checks(facts, early_checks()))
         return results, trend(task, totals, cohort, facts.design, results) if with_trend else []
+
+
+def _bands(inputs: InputFacts) -> tuple[Column, ...]:
+    if inputs.log.stored.lack_bands:
+        return ()
+    columns = band_columns(inputs.task.experiment.warm_up_days, inputs.length)
+    return columns if len(columns) > 1 else ()
 
 
 def _estimated(inputs: InputFacts, summary: Summary) -> Facts:
@@ -200,6 +209,7 @@ def _document(facts: Facts, checks: Sequence[Check]) -> Results:
         days=_days(facts),
         enrolment=_enrolment(facts),
         cascades=cascades_of(facts.evidence, facts.rows),
+        over_time=bands_of(facts.design, facts.summary.bands, facts.length),
         spillover=facts.spillover,
         capping=Capping(limit=cap.limit, users=cap.users, views=cap.views) if cap else None,
         run=Run(
@@ -239,6 +249,7 @@ def _log(facts: Facts) -> Log:
         totals={str(column): anchor.totals[column] for column in used},
         generations=anchor.generations,
         eligible_users=eligible,
+        outside_reshares=outside_reshares(facts),
     )
 
 

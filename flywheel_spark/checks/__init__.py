@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from flywheel_spark.checks import cascade, days, design, estimates, log, metrics, rollout, split
+from flywheel_spark.checks import cascade, days, design, estimates, log, metrics, rollout, split, timing
 from flywheel_spark.checks.check import Facts, InputFacts
 from flywheel_spark.documents.results import Check
 from flywheel_spark.engine.stages import stage
@@ -28,12 +28,14 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     metrics.currencies,
     cascade.reshare_rate,
     cascade.representative_arms,
+    cascade.outside_senders,
     cascade.traffic,
     cascade.generations,
     rollout.views_received,
     estimates.heavy_users,
     estimates.aa_calibration,
-    days.young_window,
+    timing.effect_over_time,
+    timing.young_window,
     days.missing_days,
     days.unusual_days,
     days.late_rows,
@@ -51,7 +53,7 @@ _EARLY: tuple[Callable[[InputFacts], Check | None], ...] = (
     log.distant_copies,
     metrics.currencies,
     cascade.generations,
-    days.young_window,
+    timing.young_window,
 )
 """These have a query of their own and need no estimate, so they can run while the users are totalled."""
 

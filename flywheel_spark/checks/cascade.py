@@ -27,6 +27,7 @@ _NEAR_CRITICAL = 0.9
 _OTHER_MULTIPLIER = 1.02
 _OTHER_RATE = 1.25
 _ODD_DEPTHS = 0.01
+_MANY_OUTSIDE = 0.05
 _TOO_MUCH_TRAFFIC = 1.2
 _FAR_ALONG_THE_TANGENT = 0.5
 """At this x, the tangent lies a ninth below the curve."""
@@ -153,6 +154,29 @@ def _how_far_off(facts: Facts) -> str:
                 f"For {arm}, the anchored estimate is {ours:+.3g} and the paper's is {theirs:+.3g}{times}."
             )
     return " ".join(sentences)
+
+
+def outside_senders(facts: Facts) -> Check | None:
+    share = outside_reshares(facts)
+    if share is None:
+        return None
+    return ok(
+        "outside_senders",
+        f"About {share:.0%} of the log's reshares come from senders in no arm who only pass links on, such as "
+        "logged-out visitors. The anchored estimates take them to go on as they do today, so a launch that changes "
+        "what they see would add more.",
+    )
+
+
+def outside_reshares(facts: Facts) -> float | None:
+    """1 - g_1/g_s, where that is clearly above zero."""
+    design = facts.design
+    comparison = design.comparison(VIEWS, design.treatments[0])
+    gap = contrast(anchored.reach_by_origin(comparison), comparison, facts.evidence.means, design.alpha)
+    if gap.control is None or not gap.treatment or gap.p_value is None or gap.p_value >= SURPRISING:
+        return None
+    share = 1 - gap.control / gap.treatment
+    return share if share > _MANY_OUTSIDE else None
 
 
 def traffic(facts: Facts) -> Check | None:

@@ -53,6 +53,18 @@ class InputFacts:
     def counts(self) -> WindowCounts:
         return self.log.counts(self.task.window)
 
+    @cached_property
+    def settings(self) -> Settings:
+        return settings_of(self.task, self.log.source)
+
+    @property
+    def length(self) -> int:
+        """The days from the window's start to its last day with views. 0 for a log without times."""
+        if not self.days:
+            return 0
+        first = self.task.window.first
+        return self.days[-1].day - (self.days[0].day if first is None else first) + 1
+
 
 @dataclass(frozen=True)
 class Facts(InputFacts):
@@ -74,10 +86,6 @@ class Facts(InputFacts):
     def total(self, *columns: Column) -> int:
         """The views in these columns, over all users in arms."""
         return round(sum(own.users * own.select(columns).mean.sum() for own in self.evidence.moments.values()))
-
-    @cached_property
-    def settings(self) -> Settings:
-        return settings_of(self.task, self.log.source)
 
     @cached_property
     def spillover(self) -> dict[str, Spillover]:

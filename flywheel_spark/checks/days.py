@@ -6,20 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pyspark.sql import Window as Frame
-from pyspark.sql import functions as F
-
-from flywheel_spark.checks.check import Facts, InputFacts, days_text, fail, ok, warn
+from flywheel_spark.checks.check import Facts, days_text, fail, ok, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
 from flywheel_spark.pipeline.census import on_days
 from flywheel_spark.pipeline.days import absent_days
-from flywheel_spark.pipeline.log import has_parents
-from flywheel_spark.pipeline.sample import ViewSample
 from flywheel_spark.window import Window, day_date
 
-_MANY_UNSEEN = 0.05
-_FEWEST_PAIRS = 20
 _MANY_LATE = 0.001
 _MOST_FINDINGS = 4
 _UNDO = (
@@ -33,56 +26,6 @@ NEARLY_EMPTY = 0.05
 _CLUSTERING = 3
 """Views come in shares and cascades, so counts of them vary about this many times more than independent ones."""
 _STANDARD_ERRORS = 4
-_HEAVIEST_WEIGHT = 20
-
-
-@dataclass(frozen=True)
-class Lags:
-    """How long a reshare takes."""
-
-    pairs: int
-    mean_hours: float
-    unseen: float
-    """The estimated share of the window's reshares that fall after its end."""
-
-
-def young_window(facts: InputFacts) -> Check | None:
-    lags = _measure_lags(facts.sample) if has_parents(facts.log.source) else None
-    if lags is None or lags.pairs < _FEWEST_PAIRS:
-        return None
-    found = (
-        f"A reshare is viewed {lags.mean_hours:.3g} hours after its parent on average, so about {lags.unseen:.0%} of "
-        "this window's reshares come after its end."
-    )
-    if lags.unseen <= _MANY_UNSEEN:
-        return ok("young_window", found)
-    return warn(
-        "young_window",
-        f"{found} That pulls q and the multiplier down, unless as many come in from before its start.",
-        "Let the experiment run until the window is at least 25 times as long as that lag.",
-    )
-
-
-def _measure_lags(sample: ViewSample) -> Lags | None:
-    """None when one window's sample has no sampled pair of parent and child.
-
-    With views spread evenly over a window of length L, a reshare with lag t is seen with probability 1 - t/L.
-    Each seen one therefore stands for L / (L - t) in all.
-    """
-    as_child, members = F.col("as_child"), sample.families.where(F.col("time").isNotNull())
-    born = F.min(F.when(~as_child, F.col("time"))).over(Frame.partitionBy("family"))
-    hours = F.when(as_child & (F.col("time") >= born), (F.col("time") - born) / 3.6e9)
-    # Lags are rounded to two digits, which bounds the rows collected.
-    scale = F.pow(F.lit(10.0), F.floor(F.log10(F.col("hours") + 1e-6)) - 1)
-    groups = members.withColumn("hours", hours).groupBy((F.floor(F.col("hours") / scale + 0.5) * scale).alias("lag"))
-    rows = groups.agg(F.count("*"), F.min("time"), F.max("time")).collect()
-    pairs = sorted((lag, count) for lag, count, *_ in rows if lag is not None)
-    length = (max(row[3] for row in rows) - min(row[2] for row in rows)) / 3.6e9 if pairs else 0
-    if length <= 0:
-        return None
-    seen = sum(count for _, count in pairs)
-    whole = sum(count / max(1 - lag / length, 1 / _HEAVIEST_WEIGHT) for lag, count in pairs)
-    return Lags(seen, sum(lag * count for lag, count in pairs) / seen, 1 - seen / whole)
 
 
 def missing_days(facts: Facts) -> Check | None:
@@ -159,6 +102,8 @@ def stored_days(facts: Facts) -> Check | None:
     if stored.lack_metrics:
         metrics = quoted([facts.design.valued_metrics[position].name for position in stored.lack_metrics])
         sentences.append(f"There is no estimate of {metrics}, which came or changed after they were counted.")
+    if stored.lack_share_times:
+        sentences.append("They were counted without shared_at, so it is not used, and old links count as treated.")
     if stored.not_rebuilt:
         sentences.append("The counts from before --rebuild are kept.")
     if not sentences:

@@ -23,6 +23,7 @@ def metric_tables(facts: Facts) -> Check | None:
     findings = []
     for counted in tables:
         findings += [*_missing_days(facts, counted), *_nobody(facts, counted), *_invalid_rows(counted)]
+        findings += _with_warm_up(facts, counted)
     if findings:
         return warn_of("metric_tables", findings)
     return ok("metric_tables", " ".join(map(_summary, tables)))
@@ -44,6 +45,14 @@ def _missing_days(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
         missing = [day.day for day in facts.days if by_day[day.day] < NEARLY_EMPTY * usual]
         if missing and usual >= _ROWS_EVERY_DAY:
             yield f"{table} has no rows, or hardly any, for {days_text(missing)}. Its metrics lack those days.", advice
+
+
+def _with_warm_up(facts: Facts, counted: CountedTable) -> Iterator[Finding]:
+    if facts.task.experiment.warm_up_days and not counted.table.timed:
+        yield (
+            f"The {counted.table.role} table has no times, so its metrics include each user's warm-up.",
+            "Give it an event_time.",
+        )
 
 
 def _nobody(facts: Facts, counted: CountedTable) -> Iterator[Finding]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
-from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
+from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text, joined
 from flywheel_spark.checks.check import (
     SURPRISING,
     USE_THE_ANCHORED,
@@ -23,7 +23,7 @@ from flywheel_spark.pipeline.days import absent_days
 from flywheel_spark.pipeline.summary import Summary
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.anchored import arms_of, eligible_users
-from flywheel_spark.stats.columns import EARLY, PRE, SENT, U_D, W_S, Y_D, over
+from flywheel_spark.stats.columns import EARLY, OPENED, PRE, SENT, SINCE, U_D, W_S, Y_D, over
 from flywheel_spark.stats.delta import Estimate, contrast, points_of
 from flywheel_spark.stats.estimators import BY_NAME
 from flywheel_spark.stats.metrics import VIEWS
@@ -41,16 +41,19 @@ _UNLIKE = 0.005
 
 
 def enrolment(facts: Facts) -> Check | None:
-    if not facts.design.anchor.rollout.late:
+    rollout = facts.design.anchor.rollout
+    if rollout.period != SINCE:
         return None
-    early = facts.total(EARLY)
-    share = early / max(facts.total(*SENT), 1)
+    sent, early = facts.total(*SENT), facts.total(EARLY)
+    opened_early = sent - facts.total(OPENED.over(SINCE)) if rollout.old_links else early
     message = (
-        f"Users in arms sent {early:,} views, {share:.0%} of theirs, before they were assigned. The anchored "
-        "estimators do not count those as treated, and the others do."
+        f"Users in arms sent {early:,} views, {early / max(sent, 1):.0%} of theirs, before they were assigned. The "
+        "anchored estimators do not count those as treated, and the others do."
     )
+    if rollout.old_links:
+        message += f" By shared_at, {early - opened_early:,} of them are old links that were opened afterwards."
     findings = [*_miscounted(facts), *_without_times(facts), *_unequal_early_views(facts)]
-    if share > _MANY_EARLY:
+    if opened_early > _MANY_EARLY * sent:
         findings += _undeclared(facts)
     if not findings:
         return ok("enrolment", message)
@@ -82,13 +85,23 @@ def _unequal_early_views(facts: Facts) -> Iterator[Finding]:
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         gap = contrast(paper.total(comparison, EARLY), comparison, means, design.alpha)
-        if _differs(gap, len(design.treatments)):
-            yield (
-                f"Those in {arm} had sent {gap.treatment:.4g} each, and those in {design.control} {gap.control:.4g} "
-                f"({p_text(gap.p_value or 0)}), so assigned_at is not the moment at which the treatment began.",
-                "Correct assigned_at, or leave that column out if all users had their arm from the start.",
-            )
+        if not _differs(gap, len(design.treatments)):
+            continue
+        found = (
+            f"Those in {arm} had sent {gap.treatment:.4g} each, and those in {design.control} {gap.control:.4g} "
+            f"({p_text(gap.p_value or 0)})"
+        )
+        correct = "Correct assigned_at, or leave that column out if all users had their arm from the start."
+        if not design.anchor.rollout.old_links:
+            yield f"{found}, so assigned_at is not the moment at which the treatment began.", correct
             return
+        advice = Message(
+            "If users pass the same link on again and again, shared_at must be when it was last sent; otherwise set ",
+            Setting("events", "columns", {"shared_at": ""}),
+            ". Check too that start, and any assigned_at, is when the treatment began.",
+        )
+        yield f"{found}, so the treatment acts on views that count as early.", advice
+        return
 
 
 def _undeclared(facts: Facts) -> Iterator[Finding]:
@@ -183,7 +196,7 @@ def _both_sides(facts: Facts) -> Check:
         _, arms = arms_of(comparison, points_of(means))
         in_arms = arms.users / eligible_users(design.anchor, arms)
         treated = in_arms * facts.summary.sizes[arm] / arms.users
-        over_window = in_arms * arms.untreated_views(arm) / (arms.untreated_views() + arms.early)
+        over_window = in_arms * arms.untreated_views(arm) / (arms.untreated_views() + arms.early())
         missed = (1 - treated - over_window) * sent.relative * opened.relative
         if abs(missed) > _MUCH_MISSED * abs(sent.relative + opened.relative):
             return warn(

@@ -19,7 +19,6 @@ from flywheel_spark.daily.state import Snapshot
 from flywheel_spark.engine.frames import stacked
 from flywheel_spark.errors import InputError
 from flywheel_spark.pipeline.census import LogSum, RowCount, on_days, sum_views, window_counts, window_sums
-from flywheel_spark.pipeline.cohort import LONG_AGO
 from flywheel_spark.pipeline.counting import CountedRows
 from flywheel_spark.pipeline.dedupe import copy_key
 from flywheel_spark.pipeline.lineage import LINEAGE
@@ -32,23 +31,26 @@ from flywheel_spark.pipeline.log import (
     read_history,
     views_of,
 )
-from flywheel_spark.pipeline.per_user import UserSource, columns_in, everyone, view_source
-from flywheel_spark.pipeline.rows import NO_SENDER, amount_names, value_name, value_names, within
+from flywheel_spark.pipeline.per_user import Timing, UserSource, columns_in, everyone, view_source
+from flywheel_spark.pipeline.rows import NO_SENDER, amount_names, share_time, value_name, value_names, within
 from flywheel_spark.pipeline.sample import daily_strides, sample_views
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import (
     COUNTS,
     MAIN,
     MOST_GENERATIONS,
+    OPENED,
+    W_S,
     Column,
     Period,
+    Y,
     distinct,
     over,
     receiver_columns,
     sent_columns,
     vector,
 )
-from flywheel_spark.window import MICROSECONDS_A_DAY, Window
+from flywheel_spark.window import MICROSECONDS_A_DAY, Window, midnight
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Finalised:
 
     def log_of(self, task: Task) -> PreparedLog:
         log, stored = self.recent, self.recent.stored
+        final = self.final.get(task.window)
         periods = {}
         for period, window in task.windows.items():
             if window in self.final:
@@ -77,22 +80,25 @@ class Finalised:
 
         if self.summed is not None and periods:
             log_sums = {new: [self.log_sums[old]] for new, old in periods.items()}
-            source = _stored_source(self.summed, periods, self.users)
+            source = _stored_source(self.summed, periods | _from_start(final), self.users)
             stored = replace(stored, sources=[replace(source, log_sums=log_sums)])
 
-        final = self.final.get(task.window)
         if stored.reshares is not None:
             stored = replace(stored, reshares=_reshares_of(stored.reshares, final, self.plan.cutoff))
         if final:
             late = sum(rows for *_, rows in final.late)
             stored = replace(stored, late_rows=late, stale_days=final.stale, not_rebuilt=final.not_rebuilt)
             stored = replace(stored, lack_generations=not final.generations, lack_receivers=not final.receivers)
-            stored = replace(stored, lack_metrics=final.lacks)
+            stored = replace(stored, lack_metrics=final.lacks, lack_bands=not final.bands)
+            stored = replace(stored, lack_warm_up=task.experiment.warm_up_days not in (0, *final.warm_ups))
             log = _without_outcomes(log, final.lacks)
+            if not final.shared_at:
+                stored = replace(stored, lack_share_times="shared_at" in log.source.columns)
+                log = replace(log, views=log.views.drop("shared"))
 
-        if table_name(task) in self.late_users:
+        if final and table_name(task) in self.late_users:
             _, table = self.late_users[table_name(task)]
-            users, source = stored_since(table, self.users)
+            users, source = stored_since(table, final, self.users)
             stored = replace(stored, late_users=users, sources=[*stored.sources, source])
 
         row_counts = task_row_counts(task, self.plan, self.recent.row_counts)
@@ -150,7 +156,9 @@ def finalise(
     depths = depths_of(rows.source, config)
 
     final = _final_days_by_window([own.task for own in experiments], row_counts, plan, depths)
-    summed = into.write("totals", _sums(views, row_counts, plan, final)) if final else None
+    if any(days.shared_at for days in final.values()) and not share_time(views):
+        views = views.withColumn("shared", F.col("time"))  # as for files that lack the column
+    summed = into.write("totals", _sums(views, row_counts, plan, final, config.timezone)) if final else None
     late_users = _write_late_users(views, plan, windows, final, into)
     recent = into.write("recent", _recent(views, plan.cutoff))
     if rows.copies is not None:
@@ -175,28 +183,43 @@ def finalise(
     return done
 
 
-def _sums(views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mapping[Window, FinalDays]) -> DataFrame:
+def _sums(
+    views: DataFrame, fresh: list[RowCount], plan: ReadPlan, final: Mapping[Window, FinalDays], zone: str
+) -> DataFrame:
     """One row per user with any view: user_id, and a vector for each window's final days.
 
     Every user of the log is kept, since anyone may yet enrol.
     """
-    conditions = {}
-    resumed = {}
-    columns: list[Column] = []
+    windows: dict[Period, Window] = {}
     for window, days in final.items():
-        if days.period in conditions:
-            continue
-        conditions[days.period] = plan.newly_final(window)
-        if window in plan.resumed:
-            resumed[days.period] = plan.resumed[window].period
-        columns += over(days.period, _stored_columns(views, days))
+        windows.setdefault(days.period, window)
+    conditions = {period: plan.newly_final(window) for period, window in windows.items()}
+    source = view_source(views, conditions, window_counts(fresh, plan.days.until(plan.cutoff)).used)
 
-    count = window_counts(fresh, plan.days.until(plan.cutoff)).used
-    sources = [view_source(views, conditions, count)]
-    before = plan.stored("totals") if resumed else None
-    if plan.base and before is not None:
-        sources.append(_stored_source(before, resumed, plan.base.manifest.users))
-    return everyone(sources, columns)
+    amounts: dict[Column, str] = {}
+    resumed = {}
+    for window in windows.values():
+        days = final[window]
+        for column in over(days.period, _stored_columns(views, days)):
+            amounts[column] = source.amounts[column]
+        for column in _timed_columns(views, days):
+            if days.from_start(column.period) != days.period:
+                whole = source.amounts[column.over(days.period)]
+                amounts[column.over(days.from_start(column.period))] = _timing(days, zone).restricted(whole, column)
+        if before := plan.resumed.get(window):
+            resumed[days.period] = before.period
+            resumed |= {days.from_start(period): stored for period, stored in _from_start(before).items()}
+
+    sources = [replace(source, amounts=amounts)]
+    totals = plan.stored("totals") if resumed else None
+    if plan.base and totals is not None:
+        sources.append(_stored_source(totals, resumed, plan.base.manifest.users))
+    return everyone(sources, list(amounts))
+
+
+def _timing(days: FinalDays, zone: str) -> Timing:
+    start = None if days.days.first is None else midnight(days.days.first, zone)
+    return Timing(start, start, days.shared_at)
 
 
 def _write_late_users(
@@ -207,7 +230,8 @@ def _write_late_users(
     for window, days in final.items():
         for late_users in windows[window]:
             source = view_source(views, {MAIN: plan.newly_final(window)}, count=0)
-            table = late_users.updated(source, _stored_columns(views, days), plan.resumed.get(window))
+            source = replace(source, timing=_timing(days, late_users.task.config.timezone))
+            table = late_users.updated(source, _timed_columns(views, days), days, plan.resumed.get(window))
             if table is not None:
                 name = table_name(late_users.task)
                 written[name] = days.days, into.write(name, table)
@@ -222,9 +246,25 @@ def _stored_columns(views: DataFrame, days: FinalDays) -> list[Column]:
     return [column for column in columns if column.metric not in days.lacks]
 
 
+def _timed_columns(views: DataFrame, days: FinalDays) -> list[Column]:
+    """Those that count from each user's assignment."""
+    whole = [*_stored_columns(views, days), *([OPENED] if days.shared_at else [])]
+    columns = [Y.over(period) for period in days.band_periods]
+    for period in days.timed_periods:
+        columns += over(period, whole)
+    return columns
+
+
+def _from_start(days: FinalDays | None) -> dict[Period, Period]:
+    """For each period that counts from assignment, where `totals` has it for the users assigned at the start."""
+    if days is None:
+        return {}
+    return {period: days.from_start(period) for period in (*days.timed_periods, *days.band_periods)}
+
+
 def _recent(views: DataFrame, cutoff: int) -> DataFrame:
-    columns = ["sender_id", "receiver_id", "generation", "day", "time", "previous_day", *amount_names(views)]
-    return views.where(F.col("day") > cutoff).select(columns)
+    columns = ["sender_id", "receiver_id", "generation", "day", "time", "previous_day"]
+    return views.where(F.col("day") > cutoff).select(*columns, *share_time(views), *amount_names(views))
 
 
 def _recurring(copies: DataFrame, cutoff: int) -> DataFrame:
@@ -251,7 +291,9 @@ def _final_days_by_window(
         for window in task.windows.values():
             experiments[window.until(plan.cutoff)].add(task.key)
             windows.add(window)
-    own_days = {task.window.until(plan.cutoff) for task in tasks}
+    own_days: dict[Window, set[int]] = defaultdict(set)
+    for task in tasks:
+        own_days[task.window.until(plan.cutoff)].add(task.experiment.warm_up_days)
 
     by_days: dict[Window, FinalDays] = {}
     final = {}
@@ -262,6 +304,10 @@ def _final_days_by_window(
         if days not in by_days:
             found = _final_days(f"s{len(by_days)}_", window, fresh, plan)
             found.experiments = sorted(experiments[days])
+            if days in own_days and window not in plan.resumed:
+                found.warm_ups = sorted(own_days[days] - {0})
+                found.shared_at = "shared_at" in plan.source.columns
+                found.bands = days.first is not None
             # No depths are derived for a pre-period, so its reshares are not stored.
             found.generations &= depths == "logged" or (depths == "derived" and days in own_days)
             by_days[days] = found
@@ -280,20 +326,24 @@ def _final_days(prefix: str, window: Window, fresh: list[RowCount], plan: ReadPl
 
 
 def _stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: int) -> UserSource:
-    """Some vectors of the table `totals`, for the users with any view in them. `periods` maps new to stored."""
+    """Some vectors of the table `totals`, for the users with any view in them. `periods` maps new to stored.
+
+    Where a period counts from assignment, a user with a time of their own gets it from the table of late users.
+    """
     kinds = dict(summed.dtypes)
     selected = []
     amounts = {}
     active = F.lit(False)
     for new, old in periods.items():
-        active |= F.greatest(*over(old, COUNTS)) > 0
-        for stored in columns_in(summed, old):
+        present = columns_in(summed, old)
+        if W_S.over(old) in present:
+            active |= F.greatest(*over(old, COUNTS)) > 0
+        for stored in present:
             column = stored.over(new)
-            selected.append(F.col(stored).alias(column))
-            amounts[column] = f"CAST({column} AS {kinds[stored]})"
-    # For a late user these sums count as early. What came after the assignment is a source of its own.
-    early = F.lit(LONG_AGO).alias("time")
-    return UserSource(summed.where(active).select("user_id", early, *selected), amounts, users)
+            selected.append(F.col(stored).alias(f"stored_{column}"))
+            amount = f"CAST(stored_{column} AS {kinds[stored]})"
+            amounts[column] = amount if new.days is None else f"CASE WHEN assigned IS NULL THEN {amount} END"
+    return UserSource(summed.where(active).select("user_id", *selected), amounts, users)
 
 
 def _stored_sums(summed: DataFrame, periods: Iterable[Period]) -> tuple[int, dict[Period, LogSum]]:
@@ -346,7 +396,8 @@ def _flagged(rows: DataFrame, flags: Mapping[str, Expression], also_kept: Expres
     wanted = also_kept
     for condition in flags.values():
         wanted |= condition
-    return rows.where(wanted).select(*LINEAGE, *(condition.alias(flag) for flag, condition in flags.items()))
+    named = [condition.alias(flag) for flag, condition in flags.items()]
+    return rows.where(wanted).select(*LINEAGE, *share_time(rows), *named)
 
 
 def carried_discoveries(rows: CountedRows, config: Config, plan: ReadPlan, into: Snapshot) -> DataFrame:

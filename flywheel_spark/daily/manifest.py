@@ -19,10 +19,11 @@ from flywheel_spark.config import Config, MetricSource, Source
 from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import RowCount
 from flywheel_spark.pipeline.rows import value_name
-from flywheel_spark.stats.columns import SINCE, Period, view_columns
+from flywheel_spark.stats.columns import SINCE, Period, after_warm_up, distinct, from_day, view_columns
+from flywheel_spark.stats.over_time import band_edges
 from flywheel_spark.window import Window, day_number
 
-FORMAT_VERSION: Literal[5] = 5
+FORMAT_VERSION: Literal[6] = 6
 """Earlier versions lack fields that have a default here. Versions 1 and 2 list each repeated row in two RowCounts."""
 
 RENAMED_COLUMNS = {"fate": "status", "problem": "invalid_reason", "problem_value": "invalid_value", "refusal": "fatal"}
@@ -53,10 +54,37 @@ class FinalDays(_Stored):
     """Whether they date from before a `--rebuild` that could not count them again."""
     experiments: list[str] | None = None
     """The `Task.key` of each experiment that they were counted for. None before version 5."""
+    shared_at: bool = False
+    """Whether what users sent since their assignment goes by when each link was shared."""
+    warm_ups: list[int] = Field(default_factory=list)
+    """Each `warm_up_days` after which the columns were summed as well."""
+    bands: bool = False
+    """Whether the bands of days since assignment were summed, without a warm-up and with each of those."""
 
     @property
     def period(self) -> Period:
         return Period(self.prefix)
+
+    @property
+    def timed_periods(self) -> list[Period]:
+        """Those that count from each user's assignment, and have all the columns."""
+        return [SINCE, *map(after_warm_up, self.warm_ups)]
+
+    @property
+    def band_periods(self) -> list[Period]:
+        edges = distinct(*map(band_edges, [0, *self.warm_ups])) if self.bands else ()
+        return [from_day(edge) for edge in edges]
+
+    def from_start(self, period: Period) -> Period:
+        """Where `totals` has such a period, as it is for a user who was assigned at the window's start."""
+        if period == SINCE and not self.shared_at:
+            return self.period
+        return Period(self.prefix + period.prefix)
+
+    @property
+    def periods(self) -> tuple[Period, ...]:
+        """All that may have columns of valued metrics, in `totals` or in a table of late users."""
+        return distinct([self.period], self.timed_periods, map(self.from_start, self.timed_periods))
 
     @property
     def partitions(self) -> set[int]:
@@ -85,7 +113,7 @@ class StoredTable(_Stored):
 
 
 class Manifest(_Stored):
-    format_version: Literal[1, 2, 3, 4, 5] = FORMAT_VERSION
+    format_version: Literal[1, 2, 3, 4, 5, 6] = FORMAT_VERSION
     """The version that wrote it."""
     fingerprint: str
     shape: str
@@ -166,6 +194,10 @@ def fingerprint(config: Config) -> str:
 def basis_of(config: Config) -> Basis:
     events = _keys(config.events)
     events.pop("derive_depth", None)  # `FinalDays.generations` says whether the sums have depths
+    columns = {ours: theirs for ours, theirs in config.events.columns.items() if ours != "shared_at"}
+    events.pop("columns", None)
+    if columns:  # and `FinalDays.shared_at` whether they go by share times
+        events["columns"] = columns
     return Basis(
         log=digest([events, config.timezone, *_named_tables(config)]),
         metrics=[digest(_metric_keys(metric)) for metric in config.valued_metrics.values()],
@@ -211,7 +243,7 @@ class MetricOrder:
     def table(self, stored: DataFrame, periods: Iterable[Period]) -> DataFrame:
         """Without the columns of metrics that are gone. New metrics have none. `periods` are those of its snapshot."""
         names_by_position = [[value_name(position)] for position in range(MAX_METRICS)]
-        for period, column in product([*periods, SINCE], view_columns(MAX_METRICS)):
+        for period, column in product(periods, view_columns(MAX_METRICS)):
             if column.metric is not None:
                 names_by_position[column.metric].append(column.over(period))
 

@@ -168,6 +168,8 @@ def _extras(task: Task, final: FinalDays) -> list[str]:
     extras = [f"metric {position}" for position in range(len(metrics)) if position not in final.lacks]
     if final.generations and task.config.events.derive_depth:
         extras.append("generations")
+    if task.experiment.warm_up_days in final.warm_ups:
+        extras.append("warm-up")
     if task.key in (final.experiments or ()):
         extras.append("late users")
     return extras
@@ -182,11 +184,11 @@ def windows_of(experiments: Sequence[LateUsers]) -> Windows:
     return windows
 
 
-def plan_reads(windows: Windows, cutoff: int, base: Base | None, expiry: Expiry) -> ReadPlan:
-    """`cutoff` is the last day that this run makes final."""
+def plan_reads(windows: Windows, cutoff: int, base: Base | None, expiry: Expiry, shared_at: bool = False) -> ReadPlan:
+    """`cutoff` is the last day that this run makes final. `shared_at` is set once the log is seen to have it."""
     spark, config = expiry.spark, expiry.config
     changed = _changed(config, base, expiry.stamps)
-    resumed = _resumed(windows, cutoff, base, changed, expiry) if base else {}
+    resumed = _resumed(windows, cutoff, base, changed, expiry, shared_at) if base else {}
 
     to_count = {}
     for window in windows:
@@ -207,12 +209,15 @@ def plan_reads(windows: Windows, cutoff: int, base: Base | None, expiry: Expiry)
     source = read_events(spark, config, dated=True, partitions=list(partitions))
     if base and base.manifest.shape != shape(source):
         return plan_reads(windows, cutoff, None, expiry)
+    without_share_times = any(windows[window] and not final.shared_at for window, final in resumed.items())
+    if "shared_at" in source.columns and without_share_times and not shared_at:
+        return plan_reads(windows, cutoff, base, expiry, shared_at=True)
     return ReadPlan(source, days, cutoff, base, resumed, bool(changed))
 
 
 def shape(source: EventLog) -> str:
     id_types = [kind for name, kind in source.frame.dtypes if name.endswith("_id")]
-    return f"{sorted(source.columns)} {id_types}"
+    return f"{sorted(source.columns - {'shared_at'})} {id_types}"
 
 
 def _remaining(window: Window, resumed: dict[Window, FinalDays]) -> Window:
@@ -243,7 +248,7 @@ def _changed(config: Config, base: Base | None, stamps: Stamps | None) -> list[i
 
 
 def _resumed(
-    windows: Windows, cutoff: int, base: Base, changed: list[int] | None, expiry: Expiry
+    windows: Windows, cutoff: int, base: Base, changed: list[int] | None, expiry: Expiry, shared_at: bool
 ) -> dict[Window, FinalDays]:
     """For each window, the base's final days that it continues, unless they should and can be counted again.
 
@@ -263,7 +268,7 @@ def _resumed(
         stale = _stale(final, changed, expiry)
         outdated = bool(base.outdated or stale or final.lacks or final.not_rebuilt)
         for window in sharing:
-            outdated = outdated or any(late_users.need_recount(final) for late_users in windows[window])
+            outdated = outdated or any(late_users.need_recount(final, shared_at) for late_users in windows[window])
         if not outdated or expiry.lost(final, base.manifest):
             resumed |= dict.fromkeys(sharing, final.model_copy(update={"stale": stale}))
     return resumed

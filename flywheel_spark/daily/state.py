@@ -33,6 +33,7 @@ from flywheel_spark.daily.manifest import (
 )
 from flywheel_spark.inputs.files import File, load_files, write_parquet
 from flywheel_spark.pipeline.task import Task
+from flywheel_spark.stats.columns import distinct
 from flywheel_spark.storage import LONGEST_RUN_SECONDS, Folder
 
 _MANIFEST, _RUNNING = "manifest.json", "running"
@@ -90,7 +91,8 @@ class Base:
     def read(self, spark: SparkSession, name: str) -> DataFrame | None:
         if name not in self.snapshot.tables:
             return None
-        return self.order.table(self.snapshot.read(spark, name), [days.period for days in self.manifest.final_days])
+        periods = distinct(*(final.periods for final in self.manifest.final_days))
+        return self.order.table(self.snapshot.read(spark, name), periods)
 
 
 class State:
@@ -273,6 +275,8 @@ def _holds(later: FinalDays, new: Manifest, final: FinalDays, old: Manifest) -> 
         and _metrics(later, new) >= _metrics(final, old)
         and later.generations >= final.generations
         and later.receivers >= final.receivers
+        and later.shared_at >= final.shared_at
+        and set(later.warm_ups) >= set(final.warm_ups)
     )
 
 

@@ -100,6 +100,8 @@ class Log(Model):
     """The columns of what users sent, summed over every sender."""
     generations: int
     eligible_users: Number
+    outside_reshares: Number = None
+    """The share of the log's reshares from senders in no arm who only reshare, if there clearly are any."""
 
 
 class Cascade(Model):
@@ -108,6 +110,20 @@ class Cascade(Model):
     estimator: str
     control: list[float]
     treatment: list[float]
+
+
+class Band(Model):
+    """What a treatment's users sent against the control's, on some of their days since assignment."""
+
+    first_day: int
+    """A user's first day is 1. For those who were assigned before the window, that is the window's first."""
+    last_day: int
+    control: float
+    """Views per user."""
+    treatment: float
+    relative: float
+    relative_ci_low: float
+    relative_ci_high: float
 
 
 class Capping(Model):
@@ -140,7 +156,7 @@ class Enrolment(Model):
     sent_views: int
     """All that users in arms sent in the window."""
     early_views: int
-    """Those of them that came before their sender was assigned."""
+    """Those of them that were shared before their sender was assigned."""
 
 
 class Phase(Model):
@@ -198,6 +214,9 @@ class Settings(Model):
     spillover: bool = False
     weighted: bool = False
     unique_views: bool = False
+    warm_up_days: int = 0
+    shared_at: bool = False
+    """Whether the log says when each link was shared."""
 
     def better(self, metric: str) -> Better:
         return self.metric_settings[metric].better if metric in self.metric_settings else "higher"
@@ -298,6 +317,8 @@ class Results(Document):
     log: Log | None = None
     cascades: dict[str, Cascade] = Field(default_factory=dict)
     """By treatment, for its headline of share views."""
+    over_time: dict[str, list[Band]] = Field(default_factory=dict)
+    """By treatment, in the order of their days."""
     capping: Capping | None = None
     days: list[LogDay] = Field(default_factory=list)
     enrolment: Enrolment | None = None

@@ -61,6 +61,7 @@ class EventLog(ReadTable):
     time                        microseconds since 1970
     day, partition              day numbers; 0 and null in a log that is not dated
     value_0, value_1, ...       a double per valued metric: the sum over the views that the row stands for
+    shared                      when the link was shared, at the latest at `time`; only in a log with shared_at
     weight, currency, copy_key  each only in a log that has it. With `unique_views`, copies have the same copy_key
     invalid_reason              the first column that cannot be read; null for a valid row
     invalid_value               its text
@@ -114,9 +115,10 @@ def read_events(
         for metric in metrics:
             metric.check(table)
         time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
+        shared = replace(time, column=table.theirs("shared_at"))
         parsed = table.is_costly("sender_id")
         tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
-        layout = _Layout(table, config, columns, origin, time, dated, tidy, metrics)
+        layout = _Layout(table, config, columns, origin, time, shared, dated, tidy, metrics)
         frame = stacked(layout.canonical(part) for part in table.parts)
         if source.unique_views:
             frame = frame.selectExpr("*", f"{_COPY_KEY} AS copy_key")
@@ -202,6 +204,7 @@ class _Layout:
     columns: frozenset[str]
     origin: str
     time: TimeColumn
+    shared: TimeColumn
     dated: bool
     tidy_event_ids: bool
     metrics: Sequence[MetricColumn]
@@ -216,6 +219,9 @@ class _Layout:
         row["reshare"] = self._reshare(reader, has_parent)
         row["depth"] = self._depth(reader)
         row |= {"time": time, "day": day if self.dated else "0", "partition": NO_DAY}
+        if {"shared_at", "event_time"} <= self.columns:
+            shared, _ = self.shared.read(reader, optional=True)
+            row["shared"] = f"least({shared}, {time})"
         if self.dated and date_column:
             row["partition"] = partition_day(self.table.cell(part, date_column), self.config.timezone)
         if "weight" in self.columns:

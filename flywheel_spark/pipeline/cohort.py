@@ -51,9 +51,11 @@ class Cohort:
     """The users in arms, by the first day on which they are listed and by their arm's code. Empty without such days."""
     phase_starts: tuple[int, ...]
     """The first day of each phase but the first."""
-    late_users: DataFrame | None
-    """The `late_users` whose views are counted from their assignment. None when nobody came late."""
-    miscounted: int
+    late: bool = False
+    """Whether anyone was assigned after the window began."""
+    assigned: DataFrame | None = None
+    """The `assignment_times` of the users who are counted from a time of their own, if there are any."""
+    miscounted: int = 0
     """Other late users. The daily state has their views of the whole window only, so they count from its start."""
 
     @property
@@ -168,13 +170,23 @@ def _code(label: Column, known: Sequence[str]) -> Column:
     return code.otherwise(HOLDOUT)
 
 
-def late_users(members: DataFrame, begins: int | None) -> DataFrame:
-    """One row per user whose first row is after `begins`: user_id, and when they were `assigned`.
+def assignment_times(members: DataFrame) -> DataFrame:
+    """One row per user: user_id, and when their first row was `assigned`.
 
-    Times are microseconds since 1970. A row without one holds from the start.
+    Times are microseconds since 1970. A row without one holds from the start, and its user is left out.
     """
     first = members.groupBy("user_id").agg(F.min(_time()).alias("assigned"))
-    return first.where(F.col("assigned") > (LONG_AGO if begins is None else begins))
+    return first.where(F.col("assigned") > LONG_AGO)
+
+
+def has_own_time(begins: int | None, earlier_too: bool) -> Column:
+    """Whether a user is counted from when they were `assigned`, and not from the window's start.
+
+    An assignment before the window matters only to a warm-up and to old links, which is `earlier_too`.
+    """
+    if begins is None:
+        return F.lit(True)
+    return F.col("assigned") != begins if earlier_too else F.col("assigned") > begins
 
 
 @dataclass(frozen=True)

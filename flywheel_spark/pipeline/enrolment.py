@@ -17,11 +17,12 @@ from flywheel_spark.pipeline.cohort import (
     HOLDOUT,
     ArmLabels,
     Cohort,
+    assignment_times,
     coded,
     count_enrolment,
     enrolled,
+    has_own_time,
     labels,
-    late_users,
     segment_values,
 )
 from flywheel_spark.pipeline.log import PreparedLog, StoredDays
@@ -88,12 +89,14 @@ def enrol(assigned: Assigned, log: PreparedLog) -> Cohort:
     phase_starts = tuple(day_number(phase.start) for phase in experiment.phases)
     frame = coded(rows, arms, phase_starts, list(segments.values()))
 
-    late, miscounted = None, 0
     latest = [time for arm, time in found.latest.items() if arm != holdout]
-    if latest and (task.begins is None or max(latest) > task.begins):
-        late = late_users(frame.where(F.col("arm") != HOLDOUT), task.begins)
+    late = bool(latest) and (task.begins is None or max(latest) > task.begins)
+    earlier_too = log.has_share_times or experiment.warm_up_days > 0
+    times, miscounted = None, 0
+    if late or (latest and earlier_too):
+        times = assignment_times(frame.where(F.col("arm") != HOLDOUT)).where(has_own_time(task.begins, earlier_too))
         if log.stored.last_day is not None:
-            late, miscounted = _countable(late, log.stored, midnight(log.stored.last_day + 1, task.config.timezone))
+            times, miscounted = _countable(times, log.stored, task)
     return Cohort(
         frame=frame,
         arms=arms,
@@ -103,19 +106,25 @@ def enrol(assigned: Assigned, log: PreparedLog) -> Cohort:
         invalid_rows=found.invalid.by_column.total(),
         enrolment=count_enrolment(frame) if "assigned_at" in assigned.table.columns else {},
         phase_starts=phase_starts,
-        late_users=late,
+        late=late,
+        assigned=times,
         miscounted=miscounted,
     )
 
 
-def _countable(late: DataFrame, stored: StoredDays, final_until: int) -> tuple[DataFrame, int]:
-    """The late users whose views since assignment are known, and the number of the others."""
-    after = late.where(F.col("assigned") >= final_until)
-    within = late.where(F.col("assigned") < final_until)
-    if stored.late_users is None:
-        return after, within.count()
-    known, keys = same_ids(stored.late_users, late), ["user_id", "assigned"]
-    return stacked([after, within.join(known, keys, "left_semi")]), within.join(known, keys, "left_anti").count()
+def _countable(times: DataFrame, stored: StoredDays, task: Task) -> tuple[DataFrame, int]:
+    """The users whose views since assignment are known, and the number of late users among the others."""
+    assert stored.last_day is not None
+    final_until = midnight(stored.last_day + 1, task.config.timezone)
+    if task.begins is not None and final_until <= task.begins:
+        return times, 0
+    countable = times.where(F.col("assigned") >= final_until)
+    unknown = times.where(F.col("assigned") < final_until)
+    if stored.late_users is not None:
+        known, keys = same_ids(stored.late_users, times), ["user_id", "assigned"]
+        countable = stacked([countable, unknown.join(known, keys, "left_semi")])
+        unknown = unknown.join(known, keys, "left_anti")
+    return countable, unknown.where(has_own_time(task.begins, earlier_too=False)).count()
 
 
 def listed_users(assigned: Assigned, log: EventLog) -> DataFrame:

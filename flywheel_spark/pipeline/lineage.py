@@ -13,7 +13,7 @@ from flywheel_spark.engine.stages import stage
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps
 from flywheel_spark.pipeline.per_user import UserSource
-from flywheel_spark.pipeline.rows import NO_SENDER, USED
+from flywheel_spark.pipeline.rows import NO_SENDER, USED, share_time
 from flywheel_spark.stats.columns import (
     FEWEST_DEEP_VIEWS,
     FIRST_ORDER,
@@ -77,7 +77,7 @@ def deep_sources(reshares: DataFrame, period: Period, dense_ids: bool) -> Iterat
     """
     with ExitStack() as caches:
         with stage(reshares.sparkSession, "Deriving depths from parents"):
-            found = _descend(reshares.select(*LINEAGE), dense_ids, caches)
+            found = _descend(reshares.select(*LINEAGE, *share_time(reshares)), dense_ids, caches)
         yield [_source(found, period)] if found else []
 
 
@@ -126,7 +126,7 @@ def _source(found: list[_Deep], period: Period) -> UserSource:
     log_sums = []
     rows = 0
     for depth, views, by_day in found:
-        frames.append(views.selectExpr("sender_id AS user_id", "day", "time", f"{depth} AS {role}"))
+        frames.append(views.selectExpr("sender_id AS user_id", "day", "time", *share_time(views), f"{depth} AS {role}"))
         frames.append(views.selectExpr("receiver_id AS user_id", "day", "time", f"{-depth} AS {role}"))
         amounts[sent_from(depth).over(period)] = f"CAST({role} = {depth} AS BIGINT)"
         amounts[received_from(depth).over(period)] = f"CAST({role} = {-depth} AS BIGINT)"

@@ -50,6 +50,10 @@ class StoredDays:
     lack_generations: bool = False
     lack_receivers: bool = False
     """Whether they were summed without the `receiver_columns`."""
+    lack_share_times: bool = False
+    """Whether they were summed without the shared_at that the log has now."""
+    lack_bands: bool = False
+    lack_warm_up: bool = False
     late_rows: int = 0
     """Those that came after their day was final, and are not counted."""
     stale_days: Sequence[int] = ()
@@ -79,6 +83,10 @@ class PreparedLog:
     dense_ids: bool
     """See `IdSpread.dense`."""
     stored: StoredDays = StoredDays()
+
+    @property
+    def has_share_times(self) -> bool:
+        return "shared" in self.views.columns
 
     def counts(self, window: Window) -> WindowCounts:
         return window_counts(self.row_counts, window)
@@ -174,8 +182,9 @@ def prepared(
     """The task's days of the log, or their first rows. Meanwhile an engine's failure on a file is an InputError."""
     config = task.checked().config
     strides = partial(window_strides, task.window)
+    dated = dated or task.window.bounded or task.experiment.warm_up_days > 0
     with explained(), ExitStack() as caches:
-        source = open_log(spark, config, task.days, events, dated or task.window.bounded, scan=most_rows is None)
+        source = open_log(spark, config, task.days, events, dated, scan=most_rows is None)
         if most_rows is not None:
             first_rows = source.frame.where(within_or_undated(task.days)).limit(most_rows)
             source = replace(source, frame=first_rows, parsed=True)

@@ -13,18 +13,48 @@ from flywheel_spark.engine.frames import by_key, looked_up, stacked
 from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments
-from flywheel_spark.pipeline.rows import amount_names, value_name, value_names
+from flywheel_spark.pipeline.rows import amount_names, share_time, value_name, value_names
 from flywheel_spark.stats.columns import (
     EARLY,
+    EARLY_DIRECT,
     MAIN,
+    OPENED,
+    SENT,
     SINCE,
     Y_D,
-    Y_S,
     Column,
     Period,
+    Y,
     over,
     view_columns,
 )
+from flywheel_spark.window import MICROSECONDS_A_DAY
+
+
+@dataclass(frozen=True)
+class Timing:
+    """When the periods begin that count from each user's assignment. Times are microseconds since 1970."""
+
+    start: int | None
+    """When a user without a time of their own is assigned. None if that is before all rows."""
+    first: int | None
+    """The window's start, or without one that of the log's first day."""
+    by_share_time: bool = False
+
+    def restricted(self, amount: str, column: Column) -> str:
+        """SQL for what a row adds to such a column, from what it adds to the window. A row with no time counts."""
+        days = column.period.days
+        assert days is not None
+        if column.period.in_window:
+            began = f"greatest(assigned, {_moment(self.first)})"
+        else:
+            began = f"coalesce(assigned, {_moment(self.start)})"
+        clock = "coalesce(shared, time)" if self.by_share_time and column.goes_by_share_time else "time"
+        return f"CASE WHEN coalesce({clock} >= {began} + {days * MICROSECONDS_A_DAY}L, TRUE) THEN {amount} END"
+
+
+def _moment(time: int | None) -> str:
+    return f"CAST({'NULL' if time is None else time} AS BIGINT)"
 
 
 @dataclass(frozen=True)
@@ -45,21 +75,20 @@ class UserSource:
     """For each period, what the rows add up to over all users."""
     indicators: Collection[Column] = ()
     """The columns that are 1 for a user whose rows add anything, and otherwise 0. They are so in every period."""
+    timing: Timing | None = None
+    """With it, the rows add to the periods that count from each user's assignment too, by their `time`."""
 
     def amount(self, column: Column) -> str | None:
-        """Unless it is declared, a column since assignment sums the rows from the `assigned` of their user on."""
-        if column in self.amounts or column.period != SINCE:
+        if column in self.amounts or column.period.days is None or self.timing is None:
             return self.amounts.get(column)
         whole = self.amounts.get(column.over(MAIN))
-        if whole is None:
-            return None
-        return f"CASE WHEN coalesce(time >= assigned, TRUE) THEN {whole} END"
+        return None if whole is None else self.timing.restricted(whole, column)
 
 
 def columns_in(table: DataFrame, period: Period) -> list[Column]:
     """The columns of views over this period that a stored table has."""
     present = set(table.columns)
-    return [column for column in over(period, view_columns(MAX_METRICS)) if column in present]
+    return [column for column in over(period, (*view_columns(MAX_METRICS), Y, OPENED)) if column in present]
 
 
 def needed_for(sources: Sequence[UserSource], columns: Sequence[Column]) -> list[UserSource]:
@@ -74,9 +103,11 @@ def merged_sums(sources: Sequence[UserSource], columns: Sequence[Column]) -> lis
 
 def _sum(sources: Sequence[UserSource], column: Column) -> Expression:
     """A sum of nothing is exactly zero."""
-    if column == EARLY:
-        sent = _sum(sources, Y_D) + _sum(sources, Y_S)
-        return sent - _sum(sources, Y_D.over(SINCE)) - _sum(sources, Y_S.over(SINCE))
+    if column in (EARLY, EARLY_DIRECT):
+        early = F.lit(0)
+        for sent in SENT if column == EARLY else (Y_D,):
+            early += _sum(sources, sent) - _sum(sources, sent.over(SINCE))
+        return early
     amounts = [amount for source in sources if (amount := source.amount(column))]
     is_indicator = any(column.over(MAIN) in source.indicators for source in sources)
     return F.expr(f"{'max' if is_indicator else 'sum'}(coalesce({', '.join(amounts)}, 0))")
@@ -98,7 +129,7 @@ def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count
         if len(conditions) > 1:
             flag = f"in_{period.prefix}"
             flags.append(condition.alias(flag))
-        for column in view_columns(metrics):
+        for column in (*view_columns(metrics), Y, OPENED):
             amounts[column.over(period)] = _amount(column, flag, weighted)
     return UserSource(_row_per_user(views.where(wanted), flags), amounts, 2 * count)
 
@@ -120,14 +151,15 @@ def _amount(column: Column, flag: str | None, weighted: bool) -> str:
 def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
     """Two rows per view, its sender's and its receiver's.
 
-    The columns are user_id, day, time, the flags, the outcomes, any weight, and `role`: the view's generation,
-    negated for its receiver.
+    The columns are user_id, day, time, any `shared`, the flags, the outcomes, any weight, and `role`: the view's
+    generation, negated for its receiver.
     """
     both = views.withColumn("sends", F.explode(F.array(F.lit(True), F.lit(False))))
     sends = F.col("sends")
     user = F.when(sends, F.col("sender_id")).otherwise(F.col("receiver_id"))
     role = F.when(sends, F.col("generation")).otherwise(-F.col("generation"))
-    return both.select(user.alias("user_id"), role.alias("role"), "day", "time", *flags, *amount_names(views))
+    times = "day", "time", *share_time(views)
+    return both.select(user.alias("user_id"), role.alias("role"), *times, *flags, *amount_names(views))
 
 
 def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
@@ -149,8 +181,8 @@ def everyone(sources: Sequence[UserSource], columns: Sequence[Column]) -> DataFr
     count = sum(source.rows for source in sources)
     frames = [source.frame for source in sources]
     widest = max(frames, key=lambda frame: _id_type(frame) == "string")
-    rows = stacked(same_ids(frame, widest) for frame in frames).drop("day", "time")
-    return by_key(rows, "user_id", count).groupBy("user_id").agg(*merged_sums(sources, columns))
+    rows = stacked(same_ids(frame, widest) for frame in frames).drop("day")
+    return _with_assigned(rows, None, count).groupBy("user_id").agg(*merged_sums(sources, columns))
 
 
 def per_user_by_look(
@@ -159,7 +191,7 @@ def per_user_by_look(
     """One row per user in an arm and `look`: the table as it stood on each of these days, by the day's position."""
     sources = needed_for(sources, columns)
     days = F.array(*map(F.lit, looks))
-    rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort, 0)
+    rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort.assigned, 0)
     repeated = rows.select("*", F.posexplode(days).alias("look", "last_day"))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("last_day")))
     table = so_far.groupBy("look", "user_id").agg(agreed_group(cohort), *merged_sums(sources, columns))
@@ -182,7 +214,7 @@ def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     sources = needed_for(sources, columns)
     count = sum(source.rows for source in sources)
     rows = _with_cohort(sources, cohort, count if narrow else 0).drop("day")
-    rows = _with_assigned(rows, cohort, count + cohort.rows)
+    rows = _with_assigned(rows, cohort.assigned, count + cohort.rows)
     return rows.groupBy("user_id").agg(agreed_group(cohort), *agreed_segments(cohort), *merged_sums(sources, columns))
 
 
@@ -190,14 +222,14 @@ def _id_type(frame: DataFrame) -> str:
     return dict(frame.dtypes)["user_id"]
 
 
-def _with_assigned(rows: DataFrame, cohort: Cohort, count: int) -> DataFrame:
-    """The rows, partitioned by user, each with the time at which its user was `assigned` if that was late.
+def _with_assigned(rows: DataFrame, assigned: DataFrame | None, count: int) -> DataFrame:
+    """The rows, partitioned by user, each with the time at which its user was `assigned` if they have their own.
 
     The join shares the shuffle of the sums that follow.
     """
-    if cohort.late_users is None:
-        return by_key(rows.drop("time"), "user_id", count)
-    return looked_up(rows, cohort.late_users, "user_id", count)
+    if assigned is None:
+        return by_key(rows, "user_id", count).withColumn("assigned", F.lit(None).cast("long"))
+    return looked_up(rows, assigned, "user_id", count)
 
 
 def _with_cohort(sources: Sequence[UserSource], cohort: Cohort, count: int) -> DataFrame:

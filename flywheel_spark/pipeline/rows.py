@@ -92,7 +92,13 @@ def amount_names(events: DataFrame) -> list[str]:
 
 def optional_names(events: DataFrame) -> list[str]:
     """Those, and the other columns that only some logs have."""
-    return [*amount_names(events), *(name for name in ("currency", "copy_key") if name in events.columns)]
+    others = [name for name in ("currency", "copy_key") if name in events.columns]
+    return [*amount_names(events), *share_time(events), *others]
+
+
+def share_time(events: DataFrame) -> list[str]:
+    """The column `shared`, in a log that has it."""
+    return ["shared"] if "shared" in events.columns else []
 
 
 def weight(events: DataFrame) -> Column:

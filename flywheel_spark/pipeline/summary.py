@@ -1,17 +1,19 @@
 """From the totals to the users in arms: what to estimate, which columns that takes, and the table itself."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pyspark.sql import functions as F
 
 from flywheel_spark.advice import ExperimentSetting, Message, Under
+from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.pipeline.cohort import Cohort, segment_name
 from flywheel_spark.pipeline.contacts import per_user_with_contacts
+from flywheel_spark.pipeline.log import PreparedLog
 from flywheel_spark.pipeline.per_user import everyone, per_user
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals
@@ -20,7 +22,7 @@ from flywheel_spark.stats.columns import COUNTS, FIRST_ORDER, MAIN, PRE, U_D, W_
 from flywheel_spark.stats.estimators import columns_needed
 from flywheel_spark.stats.evidence import Evidence, Subgroups, segment_evidence
 from flywheel_spark.stats.metrics import Design, metrics_of
-from flywheel_spark.stats.moments import Group, arm_of
+from flywheel_spark.stats.moments import Group, Moments, arm_of
 from flywheel_spark.stats.spillover import Regulars
 from flywheel_spark.stats.statistics import Rollout
 from flywheel_spark.stats.users import Users
@@ -37,6 +39,8 @@ class Summary:
     segments: Sequence[Subgroups]
     """One for each segment column, by labels such as country=de."""
     regulars: Regulars | None = None
+    bands: Mapping[Group, Moments] = field(default_factory=dict)
+    """Of the `band_columns`, if any were asked for."""
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -90,10 +94,16 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period 
             + " needs what each user received, which an earlier release did not store, and the log no longer has all "
             "the final days. Restore them, or remove affects."
         )
+    late = cohort is not None and cohort.late
+    is_timed = late or task.begins is not None
+    if experiment.warm_up_days:
+        _require_warm_up(totals.log, is_timed)
     rollout = Rollout(
-        late=cohort is not None and cohort.late_users is not None,
+        late=late,
         on_exposure=experiment.enrolment == "exposure",
         receivers=experiment.affects == "both",
+        old_links=totals.log.has_share_times and is_timed and period == MAIN,
+        warm_up_days=experiment.warm_up_days,
     )
     control, *treatments = cohort.arms if cohort else [EVERYONE]
     return Design(
@@ -108,6 +118,18 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period 
         cap=experiment.cap,
         spillover=task.spillover,
     )
+
+
+def _require_warm_up(log: PreparedLog, is_timed: bool) -> None:
+    if not is_timed:
+        raise InputError(
+            "warm_up_days counts from each user's assignment. Set start, or give the assignments an assigned_at column."
+        )
+    if log.stored.lack_warm_up:
+        raise InputError(
+            "warm_up_days was set or changed after the first days were final, and the log no longer has them all, so "
+            "they cannot be counted again. Restore those days, or undo the change."
+        )
 
 
 def columns_for(totals: Totals, design: Design) -> tuple[Column, ...]:
@@ -127,8 +149,10 @@ def _receiver_columns(design: Design) -> tuple[Column, ...]:
 
 
 @contextmanager
-def summarised(totals: Totals, cohort: Cohort | None, design: Design) -> Iterator[Summary]:
-    """The cohort's users, or without one all users of the log."""
+def summarised(
+    totals: Totals, cohort: Cohort | None, design: Design, bands: tuple[Column, ...] = ()
+) -> Iterator[Summary]:
+    """The cohort's users, or without one all users of the log. `bands` are the `band_columns` to total as well."""
     columns = columns_for(totals, design)
     if design.treatments and not totals.log.stored.lack_receivers:
         columns = distinct(columns, _receiver_columns(design))
@@ -143,13 +167,23 @@ def summarised(totals: Totals, cohort: Cohort | None, design: Design) -> Iterato
                 table = UserTable(frame, [EVERYONE], columns, sum(source.rows for source in totals.sources))
             else:
                 if design.spillover:
-                    frame, regulars = per_user_with_contacts(totals, columns, cohort, design, caches)
+                    frame, regulars = per_user_with_contacts(totals, columns + bands, cohort, design, caches)
                 else:
-                    frame = per_user(totals.sources, columns, cohort)
+                    frame = per_user(totals.sources, columns + bands, cohort)
+                if bands:
+                    frame = caches.enter_context(reused(frame))
                 table = UserTable(frame, cohort.groups, columns, cohort.rows, labels)
             users, conflicts = users_of(table, caches)
+            by_band = _moments(replace(table, columns=bands, labels=())) if bands else {}
 
         by_segment = []
         for label, (name, values) in zip(labels, segments.items(), strict=True):
             by_segment.append(users.by(label, [f"{name}={value}" for value in values]))
-        yield Summary(users, conflicts, by_segment, regulars)
+        yield Summary(users, conflicts, by_segment, regulars, by_band)
+
+
+def _moments(table: UserTable) -> dict[Group, Moments]:
+    """The bands are a table apart, since few users agree in them and in all other columns too; see `users_of`."""
+    with ExitStack() as caches:
+        users, _ = users_of(table, caches)
+        return users.moments()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from flywheel_spark.advice import ExperimentSetting, Message
+from flywheel_spark.advice import ExperimentSetting, Message, Text
 from flywheel_spark.config import Config, Experiment, Headline, Source, label_key, revised
 from flywheel_spark.documents.results import Settings
 from flywheel_spark.errors import InputError, without_secrets
@@ -95,10 +95,20 @@ class Task:
         """Itself, unless its windows cannot be laid out, it names an unknown metric, or its headline would be wrong."""
         _ = self.windows, self.primary, self.guardrails
         both = ExperimentSetting("affects", "both")
-        if self.headline == "flywheel" and (self.experiment.phases or self.experiment.affects == "both"):
-            cause = "phases" if self.experiment.phases else both
-            anchored = ExperimentSetting("headline", "anchored")
-            raise InputError(Message("The paper's estimator cannot allow for ", cause, ". Set ", anchored, "."))
+        beyond_the_paper: list[tuple[object, Text]] = [
+            (self.experiment.phases, "phases"),
+            (self.experiment.affects == "both", both),
+            (self.experiment.warm_up_days, "warm_up_days"),
+        ]
+        for is_set, cause in beyond_the_paper:
+            if is_set and self.headline == "flywheel":
+                anchored = ExperimentSetting("headline", "anchored")
+                raise InputError(Message("The paper's estimator cannot allow for ", cause, ". Set ", anchored, "."))
+        if self.experiment.spillover and self.experiment.warm_up_days:
+            raise InputError(
+                "spillover follows views to contacts, who have no warm-up of their own, so it cannot allow for "
+                "warm_up_days. Remove one of the two."
+            )
         if self.experiment.spillover and not self.experiment.pre_period_days:
             raise InputError("spillover finds each user's contacts in the pre-period. Set pre_period_days, such as 14.")
         if self.experiment.spillover and self.experiment.affects == "both":
@@ -145,6 +155,7 @@ def settings_of(task: Task, source: EventLog) -> Settings:
             "events_where": config.events.where,
             "assignments_where": config.assignments.where,
             "weighted": "weight" in source.columns,
+            "shared_at": "shared_at" in source.columns,
             "unique_views": config.events.unique_views,
             "origin": source.origin,
             "dedupe": config.events.dedupe and "event_id" in source.columns,

@@ -11,12 +11,12 @@ from flywheel_spark.pipeline.census import LogSum, window_sums
 from flywheel_spark.pipeline.lineage import deep_sources, first_order_source
 from flywheel_spark.pipeline.log import Depths, PreparedLog, depths_of, has_parents
 from flywheel_spark.pipeline.metric_tables import CountedTable, metric_tables
-from flywheel_spark.pipeline.per_user import UserSource, view_source
+from flywheel_spark.pipeline.per_user import Timing, UserSource, view_source
 from flywheel_spark.pipeline.rows import counts_in
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import MOST_GENERATIONS, PRE, Column, Period, sent_columns, vector
 from flywheel_spark.stats.statistics import Anchor
-from flywheel_spark.window import Window
+from flywheel_spark.window import Window, midnight
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,19 @@ class Totals:
 
 
 @contextmanager
-def totalled(log: PreparedLog, task: Task, windows: Mapping[Period, Window] | None = None) -> Iterator[Totals]:
-    """The sources for the task's windows, or for these. What is cached for them is released on leaving."""
+def totalled(
+    log: PreparedLog, task: Task, windows: Mapping[Period, Window] | None = None, first_day: int | None = None
+) -> Iterator[Totals]:
+    """The sources for the task's windows, or for these. What is cached for them is released on leaving.
+
+    `first_day` is the log's own, which stands in for a start.
+    """
     windows = windows or task.windows
-    sources = [_views(log, windows), *log.stored.sources]
+    first = task.begins
+    if first is None and first_day is not None:
+        first = midnight(first_day, task.config.timezone)
+    timing = Timing(task.begins, first, log.has_share_times)
+    sources = [_views(log, windows)]
     if task.baselines and has_parents(log.source) and "weight" not in log.source.columns:
         sources.append(first_order_source(log.views.where(counts_in(task.window))))
 
@@ -62,7 +71,8 @@ def totalled(log: PreparedLog, task: Task, windows: Mapping[Period, Window] | No
             if depths == "derived" and period != PRE:
                 reshares = _reshares(log).where(counts_in(window))
                 sources += caches.enter_context(deep_sources(reshares, period, log.dense_ids))
-        yield Totals(log, windows, depths, sources, tables)
+        timed = [replace(source, timing=timing) for source in sources]
+        yield Totals(log, windows, depths, [*timed, *log.stored.sources], tables)
 
 
 def _views(log: PreparedLog, windows: Mapping[Period, Window]) -> UserSource:

@@ -4,7 +4,7 @@ They compare two worlds: the whole platform with nobody treated, and after a lau
 the arms' differences. docs/reference/method.md has the formulas, under the letters that the comments here use.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +12,14 @@ import numpy as np
 from flywheel_spark.stats.columns import (
     COUNTS,
     EARLY,
+    EARLY_DIRECT,
+    MAIN,
+    OPENED,
+    SINCE,
     U_D,
     W_S,
     Column,
+    Period,
     distinct,
     generation_columns,
     received_by_generation,
@@ -29,6 +34,7 @@ from flywheel_spark.stats.statistics import (
     Point,
     Points,
     Requirement,
+    Rollout,
     Statistic,
     cascade_of,
     paired,
@@ -81,12 +87,42 @@ class Counterfactuals:
     control: Counterfactual
     treatment: Counterfactual
     eligible: Numbers
-    """E: the users whom the launch reaches."""
+    """c_1·E: the users whom the launch reaches."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How many users a launch reaches, for each user in an arm."""
+
+    overall: Numbers
+    """g"""
+    direct: Numbers = 1
+    """c_1: corrects it for the direct views."""
+    reshares: Numbers = 1
+    """c_s: corrects it for the reshares."""
+
+    @property
+    def eligible(self) -> Numbers:
+        """g_1"""
+        return self.overall * self.direct
+
+
+def sent(arm: Point) -> Numbers:
+    return arm["y_d"] + arm["y_s"]
+
+
+def opened(arm: Point) -> Numbers:
+    """What `sent` would be if it went by the time of each view."""
+    return arm[OPENED] if OPENED in arm.means else sent(arm)
+
+
+Part = Callable[[Point], Numbers]
+"""Some of the views that users sent."""
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """Some users in arms, with their columns under the names of `columns_of`."""
+    """Some users in arms, with their columns of one period under the names of `columns_of`."""
 
     points: Points
     control: str
@@ -101,51 +137,64 @@ class Arms:
         labels = distinct(*by_phase(self.points).values())
         return [arm for arm in labels if arm != self.control and shared_phases(self.points, self.control, arm)]
 
-    @property
-    def early(self) -> Numbers:
-        """B"""
-        return sum(point.users * point.means.get(EARLY, 0) for point in self.points.values())
+    def early(self, column: Column = EARLY) -> Numbers:
+        """B, or B_1"""
+        return sum(point.users * point.means.get(column, 0) for point in self.points.values())
 
-    def untreated_views(self, arm: str | None = None) -> Numbers:
+    def untreated_views(self, arm: str | None = None, part: Part = sent) -> Numbers:
         """What the users of one arm (X_t), or of all (L), would have sent untreated since they were assigned."""
         views = 0
         for phase in by_phase(self.points).values():
             # A phase can lack the control when it has only just begun, or within a small segment.
             usual = phase.get(self.control) or next(iter(phase.values()))
             users = sum(point.users for label, point in phase.items() if arm in (None, label))
-            views = views + users * sent(usual)
+            views = views + users * part(usual)
         return views
 
     def difference(self, arm: str) -> Point:
         """The arm's means less the control's. Its `users` are how many such differences the log holds."""
         control, treated = paired(self.points, self.control, arm)
         gaps = {name: treated[name] - control[name] for name in control.means}
-        return Point(_as_users(self.untreated_views(arm), control, treated.users), gaps)
+        return Point(_as_users(self.untreated_views(arm), sent(control), treated.users), gaps)
 
-    def reached(self, arm: str, on_exposure: bool) -> Numbers:
-        """How many such differences a launch to all these users would make."""
-        control, _ = paired(self.points, self.control, arm)
-        views = self.untreated_views() + (0 if on_exposure else self.early)
-        return _as_users(views, control, self.users)
+    def reached(self, arm: str, on_exposure: bool, later: "Arms", part: Part = sent) -> Numbers:
+        """How many differences a launch to all these users would make, when they are measured in the `later` period."""
+        control, _ = paired(later.points, self.control, arm)
+        views = self.untreated_views(part=part) if on_exposure else self.untreated_views() + self.early()
+        return _as_users(views, part(control), self.users)
 
 
-def columns_of(comparison: Comparison[LogMetric]) -> dict[str, Column]:
+def columns_of(comparison: Comparison[LogMetric], period: Period) -> dict[str, Column]:
     """By its name in the formulas, each column of the per-user table that the worlds are made from."""
     metric, rollout = comparison.metric, comparison.anchor.rollout
     columns: dict[str, Column] = {}
     for column in distinct(metric.columns, generation_columns(comparison.anchor.generations)):
-        columns[column] = column.over(rollout.period) if column.is_sent else column
-    if rollout.late:
-        columns[EARLY] = EARLY
+        columns[column] = column.over(period if column.is_sent else _receipts(rollout, period))
+    if rollout.period == SINCE:
+        columns |= {EARLY: EARLY, EARLY_DIRECT: EARLY_DIRECT}
     if rollout.receivers:
         for name, column in {"u_d": U_D, "u": W_S, "o_u": metric.received}.items():
-            columns[name] = column.over(rollout.period)
+            columns[name] = column.over(period)
+    if rollout.old_links:
+        columns[OPENED] = OPENED.over(period)
     return columns
 
 
-def arms_of(comparison: Comparison[LogMetric], points: Points) -> tuple[Arms, Arms]:
-    """The users of these points, and all users in arms: these together with those of the other segments."""
-    columns = columns_of(comparison)
+def _receipts(rollout: Rollout, period: Period) -> Period:
+    """The period of the w_l that go with what was sent in this one.
+
+    Where the treatment acts on receivers, the gap in w_l is no noise. It must then cover the same time as the reshares
+    that it explains, which a warm-up and old links both cut short.
+    """
+    return period if rollout.receivers and (period.days or rollout.old_links) else MAIN
+
+
+def arms_of(comparison: Comparison[LogMetric], points: Points, period: Period | None = None) -> tuple[Arms, Arms]:
+    """The users of these points, and all users in arms: these together with those of the other segments.
+
+    They are counted from their assignment, unless another period is given.
+    """
+    columns = columns_of(comparison, period or comparison.anchor.rollout.period)
     own = {}
     for group, point in points.items():
         own[group] = Point(point.users, {name: point[column] for name, column in columns.items()})
@@ -167,36 +216,63 @@ def worlds(comparison: Comparison[LogMetric], points: Points, loop: Numbers = 0)
     `loop` is γ: the direct views that a user sends for each view received.
     """
     anchor, metric, treatment = comparison.anchor, comparison.metric, comparison.treatment
+    rollout = anchor.rollout
     own, everyone = arms_of(comparison, points)
-    response = _Response(comparison, everyone, loop)
+    response = _Response(comparison, everyone, everyone, rollout.period, loop)
 
     logged = sent_by_generation(anchor.totals, anchor.generations)  # N_l
     untreated = [*logged, anchor.totals[metric.direct], anchor.totals[metric.reshared]]
     for arm in everyone.treatments:
         gap = everyone.difference(arm)
         untreated = _moved(untreated, -gap.users, response.of_senders(gap))
-        if anchor.rollout.receivers:
+        if rollout.receivers:
             untreated = _moved(untreated, -gap.users, response.of_receivers(gap))
 
-    scale = eligible_users(anchor, everyone) / everyone.users  # E/n
-    gap = own.difference(treatment)
-    reached = scale * own.reached(treatment, anchor.rollout.on_exposure)
-    launched = _moved(untreated, reached, response.of_senders(gap))
-    if anchor.rollout.receivers:
-        receivers = reached * _receivers_share(comparison, everyone, scale)
-        launched = _moved(launched, receivers, response.of_receivers(gap))
-    return Counterfactuals(_world(anchor, untreated), _world(anchor, launched), scale * own.users)
+    # The log holds the whole effect, and a launch has the lasting one.
+    own_later, everyone_later = own, everyone
+    if rollout.warm_up_days:
+        own_later, everyone_later = arms_of(comparison, points, rollout.lasting)
+        response = _Response(comparison, everyone, everyone_later, rollout.lasting, loop)
+
+    reach = reach_of(anchor, everyone)
+    gap = own_later.difference(treatment)
+    senders = reach.overall * own.reached(treatment, rollout.on_exposure, own_later)
+    launched = _moved(untreated, senders, _corrected(response.of_senders(gap), reach))
+    if rollout.receivers:
+        receivers = reach.overall * own.reached(treatment, rollout.on_exposure, own_later, opened)
+        receivers = receivers * _receivers_share(comparison, everyone, everyone_later, reach)
+        launched = _moved(launched, receivers, _corrected(response.of_receivers(gap), reach))
+    return Counterfactuals(_world(anchor, untreated), _world(anchor, launched), reach.eligible * own.users)
+
+
+def reach_of(anchor: Anchor, arms: Arms) -> Reach:
+    """Without `traffic`, as many users like those in arms as would send the log's views if nobody were treated.
+
+    Senders who only reshare are no such users, so the direct views and the reshares are sized apart. The corrections
+    are real numbers, which the delta method takes as constants.
+    """
+    if anchor.traffic is not None:
+        return Reach(1 / anchor.traffic)
+    logged, in_arms = _direct_and_reshared(anchor, arms)
+    overall = sum(logged) / sum(in_arms)
+    direct, reshares = (np.real(_ratio(views, own) / overall) for views, own in zip(logged, in_arms, strict=True))
+    any_direct, any_reshares = (np.real(own) > ROUNDING for own in in_arms)
+    reshares = np.where(any_reshares, np.minimum(direct, reshares), direct)
+    return Reach(overall, np.where(any_direct, direct, 1), np.where(any_direct, reshares, 1))
+
+
+def _direct_and_reshared(anchor: Anchor, arms: Arms) -> tuple[list[Numbers], list[Numbers]]:
+    """With nobody treated: the direct views and the reshares of the whole log, and those of the users in arms."""
+    logged = [anchor.totals["y_d"], anchor.totals["y_s"]]
+    for arm in arms.treatments:
+        gap = arms.difference(arm)
+        logged = _moved(logged, -gap.users, [gap["y_d"], gap["y_s"]])
+    direct = arms.untreated_views(part=lambda arm: arm["y_d"]) + arms.early(EARLY_DIRECT)
+    return logged, [direct, arms.untreated_views() + arms.early() - direct]
 
 
 def eligible_users(anchor: Anchor, arms: Arms) -> Numbers:
-    """Without `traffic`, as many users like those in arms as would send the log's views if nobody were treated."""
-    if anchor.traffic is not None:
-        return arms.users / anchor.traffic
-    views = anchor.views
-    for arm in arms.treatments:
-        gap = arms.difference(arm)
-        views = views - gap.users * sent(gap)
-    return arms.users * views / (arms.untreated_views() + arms.early)
+    return arms.users * reach_of(anchor, arms).eligible
 
 
 def logged_rate(anchor: Anchor) -> float:
@@ -205,20 +281,22 @@ def logged_rate(anchor: Anchor) -> float:
     return float(_ratio(deeper, last + deeper))
 
 
-def sent(arm: Point) -> Numbers:
-    return arm["y_d"] + arm["y_s"]
-
-
 class _Response:
     """λ: what a difference in means adds to the views of each generation, and then to o_d and o_s."""
 
-    def __init__(self, comparison: Comparison[LogMetric], arms: Arms, loop: Numbers) -> None:
+    def __init__(
+        self, comparison: Comparison[LogMetric], assigned: Arms, arms: Arms, period: Period, loop: Numbers
+    ) -> None:
+        """`arms` are counted over this period, and `assigned` are the same users since their assignment."""
         self._metric, self._anchor, self._loop = comparison.metric, comparison.anchor, loop
-        self._means = Point(arms.users, {name: pooled(arms.points, name) for name in columns_of(comparison)})
-        # Views are received all through the window, but reshares count only from assignment.
+        self._means = Point(arms.users, {name: pooled(arms.points, name) for name in columns_of(comparison, period)})
+        # Views are received all through the window, but reshares count only within the period.
         whole_window = 1  # κ
-        if self._anchor.rollout.late and not self._anchor.rollout.on_exposure:
-            whole_window = 1 + _ratio(self._means[EARLY], sent(self._means))
+        if period != _receipts(self._anchor.rollout, period):
+            all_sent = pooled(assigned.points, "y_d") + pooled(assigned.points, "y_s")
+            if not self._anchor.rollout.on_exposure:
+                all_sent = all_sent + assigned.early() / assigned.users
+            whole_window = _ratio(all_sent, sent(self._means))
         _, *reshares = sent_by_generation(self._means, self._anchor.generations)
         received = received_by_generation(self._means, self._anchor.generations)
         self._rates = [whole_window * _ratio(*pair) for pair in zip(reshares, received, strict=True)]  # r_l
@@ -236,20 +314,27 @@ class _Response:
     def of_receivers(self, gap: Point) -> list[Numbers]:
         """Links that treated users open more, in every generation alike; and what each view is worth more."""
         totals = self._anchor.totals
-        opened = _ratio(gap["u_d"], totals["y_d"])
+        more_opened = _ratio(gap["u_d"], totals["y_d"])
         added = [gap["u_d"]]
         for rate, parents in zip(self._rates, _parents(self._anchor), strict=True):
-            added.append(opened * rate * parents)
+            added.append(more_opened * rate * parents)
         per_view = _ratio(self._means["o_u"], self._means["u"])  # v_u
-        return [*added, opened * totals[self._metric.direct] + gap["o_u"] - per_view * gap["u"], 0]
+        return [*added, more_opened * totals[self._metric.direct] + gap["o_u"] - per_view * gap["u"], 0]
 
 
-def _receivers_share(comparison: Comparison[LogMetric], arms: Arms, scale: Numbers) -> Numbers:
+def _receivers_share(comparison: Comparison[LogMetric], arms: Arms, later: Arms, reach: Reach) -> Numbers:
     """1, unless the users whom a launch reaches would get more direct views than the log has."""
     anchor, treatment = comparison.anchor, comparison.treatment
-    control, _ = paired(arms.points, arms.control, treatment)
-    views = scale * arms.reached(treatment, anchor.rollout.on_exposure) * control["u_d"]
+    control, _ = paired(later.points, later.control, treatment)
+    views = reach.eligible * arms.reached(treatment, anchor.rollout.on_exposure, later, opened) * control["u_d"]
     return np.where(np.real(views) > anchor.totals["y_d"], _ratio(anchor.totals["y_d"], views), 1)
+
+
+def _corrected(added: list[Numbers], reach: Reach) -> list[Numbers]:
+    """λ, with c_1 on the direct views and their outcomes, and c_s on the reshares and theirs."""
+    direct, *reshares, direct_value, reshared_value = added
+    views = [reach.direct * direct, *(reach.reshares * children for children in reshares)]
+    return [*views, reach.direct * direct_value, reach.reshares * reshared_value]
 
 
 def _parents(anchor: Anchor) -> list[float]:
@@ -270,9 +355,9 @@ def _moved(totals: list[Numbers], users: Numbers, each: list[Numbers]) -> list[N
     return [total + users * added for total, added in zip(totals, each, strict=True)]
 
 
-def _as_users(views: Numbers, control: Point, otherwise: Numbers) -> Numbers:
-    """As many users of the control as send these views; `otherwise` if they send none."""
-    return np.where(np.real(sent(control)) > ROUNDING, _ratio(views, sent(control)), otherwise)
+def _as_users(views: Numbers, per_user: Numbers, otherwise: Numbers) -> Numbers:
+    """As many users as send these views; `otherwise` if a user sends none."""
+    return np.where(np.real(per_user) > ROUNDING, _ratio(views, per_user), otherwise)
 
 
 def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
@@ -297,7 +382,9 @@ def anchored(comparison: Comparison[LogMetric]) -> Statistic:
             yield _finite(found.control, "With nobody treated")
             yield _finite(found.treatment, "After a launch")
 
-    return Statistic(distinct(columns_of(comparison).values()), levels, requirements, cascades, log_scale="level")
+    rollout = comparison.anchor.rollout
+    columns = distinct(*(columns_of(comparison, period).values() for period in (rollout.period, rollout.lasting)))
+    return Statistic(columns, levels, requirements, cascades, log_scale="level")
 
 
 def launch_scale(comparison: Comparison[LogMetric]) -> Statistic:
@@ -331,6 +418,17 @@ def reshare_rate_gap(comparison: Comparison[LogMetric]) -> Statistic:
     return Statistic(distinct(COUNTS, anchored(comparison).columns), levels)
 
 
+def reach_by_origin(comparison: Comparison[LogMetric]) -> Statistic:
+    """g_1 and g_s. The second is the larger when some senders outside the arms only reshare."""
+
+    def levels(points: Points) -> tuple[Numbers, Numbers]:
+        _, arms = arms_of(comparison, points)
+        logged, in_arms = _direct_and_reshared(comparison.anchor, arms)
+        return logged[0] / in_arms[0], logged[1] / in_arms[1]
+
+    return Statistic(anchored(comparison).columns, levels)
+
+
 def _cascade(world: Counterfactual, eligible: Numbers) -> list[float]:
     """The last rate is the one that gives the world's tail."""
     return cascade_of(world.direct / eligible, [*world.rates[:-1], 1 - 1 / world.tail])
@@ -339,11 +437,20 @@ def _cascade(world: Counterfactual, eligible: Numbers) -> list[float]:
 def _control_shares(comparison: Comparison[LogMetric], points: Points) -> Iterator[Requirement]:
     own, everyone = arms_of(comparison, points)
     rollout = comparison.anchor.rollout
-    if rollout.late and not rollout.on_exposure:
+    if rollout.period == SINCE and not rollout.on_exposure:
         control, _ = comparison.pair(own.points)
         yield Requirement(
-            (sent(control) > ROUNDING) | (own.early <= ROUNDING),
+            (sent(control) > ROUNDING) | (own.early() <= ROUNDING),
             lambda: "No user in the control shared after being assigned. Check that assigned_at is when each began.",
+        )
+    if rollout.warm_up_days:
+        later, _ = arms_of(comparison, points, rollout.lasting)
+        control, _ = comparison.pair(later.points)
+        yield Requirement(
+            sent(control) > ROUNDING,
+            lambda: (
+                f"No user in the control has shared after their warm-up yet (warm_up_days = {rollout.warm_up_days})."
+            ),
         )
     if comparison.anchor.traffic is None:
         control, _ = comparison.pair(everyone.points)

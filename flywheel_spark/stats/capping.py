@@ -26,10 +26,15 @@ class Cap:
     users: int
     views: int
     """The users above the limit, and the views by which they exceed it."""
+    others: "Cap | None" = None
+    """After a warm-up, the cap of all other periods, which was found in what users sent since their assignment."""
 
     def applied(self, block: Block, sent: Sequence[Column]) -> dict[str, Array]:
         """The new values of these sent columns."""
         limited: dict[str, Array] = {}
+        if self.others:
+            limited = self.others.applied(block, [column for column in sent if column.period != self.period])
+            sent = [column for column in sent if column.period == self.period]
         for column in sent:
             views = block[Y_D.over(column.period)] + block[Y_S.over(column.period)]
             limited[column] = block[column] * self.limit / np.maximum(views, self.limit)

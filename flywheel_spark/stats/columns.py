@@ -21,13 +21,26 @@ class Period:
 
     prefix: str
     """How the column's name begins."""
+    days: int | None = None
+    """For a period that begins anew for each user, how many days after their assignment it does."""
+    in_window: bool = False
+    """Whether those days count from the window's start for a user who was assigned before it."""
 
 
 MAIN = Period("")
 """The experiment's whole window."""
 PRE = Period("pre_")
-SINCE = Period("since_")
+SINCE = Period("since_", 0)
 """The window from each user's own assignment on."""
+
+
+def after_warm_up(days: int) -> Period:
+    return Period(f"after{days}_", days)
+
+
+def from_day(days: int) -> Period:
+    """The window without each user's first days in it."""
+    return Period(f"day{days}_", days, in_window=True)
 
 
 @dataclass(frozen=True)
@@ -76,6 +89,11 @@ class Column(str):
     def is_sent(self) -> bool:
         return self.amount.end == "sender"
 
+    @property
+    def goes_by_share_time(self) -> bool:
+        """Whether a view is in its period by when the link was shared, where the log says so."""
+        return self.is_sent and self.amount != OPENED.amount
+
 
 Y_D = Column(Amount("y_d", "sender", 1, 1))
 Y_S = Column(Amount("y_s", "sender", 2))
@@ -87,6 +105,11 @@ U_D = Column(Amount("u_d", "receiver", 1, 1))
 """The direct views that a user received."""
 EARLY = Column(Amount("early"))
 """The window's views that a user sent before being assigned."""
+EARLY_DIRECT = Column(Amount("early_d"))
+Y = Column(Amount("y", "sender"))
+"""All that a user sent, in one column."""
+OPENED = Column(Amount("opened", "sender"))
+"""The same, by when each view happened and not by when its link was shared."""
 FIRST_ORDER = Column(Amount("y_fo"))
 """The views that a user's receivers caused in their turn. DM-FO adds them."""
 
@@ -136,7 +159,8 @@ def view_columns(metrics: int) -> tuple[Column, ...]:
 
 
 def sent_columns(columns: Iterable[Column]) -> tuple[Column, ...]:
-    return tuple(column for column in columns if column.is_sent)
+    """Those that split what a user sent by generation, and their outcomes."""
+    return tuple(column for column in columns if column.is_sent and column.over(MAIN) not in (Y, OPENED))
 
 
 def over(period: Period, columns: Iterable[Column]) -> tuple[Column, ...]:

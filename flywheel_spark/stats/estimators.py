@@ -57,6 +57,8 @@ class Estimator:
     """Whether it is computed only on request, and not within segments."""
     contacts: bool = False
     """Whether it follows views to each user's contacts, so that it needs `spillover`."""
+    late: bool = False
+    """Whether it differs from another only in counting users from their assignment, so that it needs late users."""
     method: Callable[["Estimator", Comparison, "Evidence"], Estimate] = _by_delta_method
     lacking: str = ""
     """The reason to give when the log cannot supply its columns."""
@@ -72,13 +74,17 @@ class Estimator:
         if comparison.metric.kind == "per_user":
             return self.method(self, comparison, evidence)
         found = self.method(self, comparison, self.view(evidence))
-        if not self.anchored and len(by_phase(evidence.moments)) > 1 and found.status == "ok":
+        if not self.within_phases and len(by_phase(evidence.moments)) > 1 and found.status == "ok":
             return replace(found, reason=_ACROSS_PHASES)
         return found
 
     @property
     def anchored(self) -> bool:
         return self.leads == "anchored" or self.contacts
+
+    @property
+    def within_phases(self) -> bool:
+        return self.anchored or self.late
 
     @property
     def uses_pre_period(self) -> bool:
@@ -91,14 +97,14 @@ class Estimator:
 
     def view(self, evidence: "Evidence") -> "Evidence":
         """The evidence as this estimator uses it for the metrics of views."""
-        if not self.anchored:
+        if not self.within_phases:
             return evidence.by_arm
         return evidence.capped if self.capped and evidence.capped else evidence
 
 
 _PAPER: Formulas = {"views": paper.flywheel, "valued": paper.flywheel}
 _ANCHORED: Formulas = {"views": anchored.anchored, "valued": anchored.anchored}
-_OWN_EFFECT: Formulas = {"per_user": paper.since_assignment}
+_OWN_EFFECT: Formulas = {"per_user": paper.after_any_warm_up}
 
 ESTIMATORS = (
     Estimator(
@@ -115,6 +121,14 @@ ESTIMATORS = (
         "An ordinary A/B test: ignores what receivers pass on",
         {"views": paper.difference_in_means, "valued": paper.difference_in_means, **_OWN_EFFECT},
         rank=31,
+    ),
+    Estimator(
+        "dm_assigned",
+        "Difference in means since assignment",
+        "An ordinary A/B test of users who came late: counts each from their assignment",
+        {"views": paper.since_assignment, "valued": paper.since_assignment},
+        rank=30,
+        late=True,
     ),
     Estimator(
         "dm_cuped",
@@ -239,6 +253,7 @@ def estimators_of(design: Design, metric: Metric) -> list[Estimator]:
             and (design.baselines or not estimator.baseline)
             and (design.cap is not None or not estimator.capped)
             and (design.spillover or not estimator.contacts)
+            and (design.anchor.rollout.late or not estimator.late)
         )
 
     return [estimator for estimator in ESTIMATORS if metric.kind in estimator.formulas and available(estimator)]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 from flywheel_spark.stats.capping import Cap, capped, find_cap
-from flywheel_spark.stats.columns import MAIN, over, sent_columns
+from flywheel_spark.stats.columns import MAIN, distinct, over, sent_columns
 from flywheel_spark.stats.cuped import adjusted_means
 from flywheel_spark.stats.delta import Means
 from flywheel_spark.stats.estimators import adjustments_of
@@ -152,11 +152,13 @@ def _gather(users: Users[Key], populations: Populations[Key], design: Design) ->
 
 def _caps(users: Users[Key], populations: Populations[Key], design: Design) -> dict[Hashable, Cap]:
     assert design.cap is not None
-    period = design.anchor.rollout.period
-    sent = sent_columns(column for column in users.columns if column.period == period)
-    senders = users.senders(over(MAIN, sent), period)
-    caps = {}
-    for name, (own_design, keys) in populations.items():
-        arms = [senders[key] for key in keys.values()]
-        caps[name] = find_cap(arms, period, design.cap, own_design.anchor.generations, design.valued_metrics)
+    rollout = design.anchor.rollout
+    caps: dict[Hashable, Cap] = {}
+    for period in distinct([rollout.period, rollout.lasting]):
+        sent = sent_columns(column for column in users.columns if column.period == period)
+        senders = users.senders(over(MAIN, sent), period)
+        for name, (own_design, keys) in populations.items():
+            arms = [senders[key] for key in keys.values()]
+            found = find_cap(arms, period, design.cap, own_design.anchor.generations, design.valued_metrics)
+            caps[name] = replace(found, others=caps.get(name))
     return caps

@@ -53,6 +53,11 @@ def since_assignment(comparison: Comparison[Metric]) -> Statistic:
     return total(comparison, *over(comparison.anchor.rollout.period, comparison.metric.parts))
 
 
+def after_any_warm_up(comparison: Comparison[Metric]) -> Statistic:
+    """The same, from the end of each user's warm-up if there is one."""
+    return total(comparison, *over(comparison.anchor.rollout.lasting, comparison.metric.parts))
+
+
 def first_order(comparison: Comparison) -> Statistic:
     return total(comparison, Y_D, Y_S, FIRST_ORDER)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from flywheel_spark.documents.results import Breakdown, PerView, Spillover
 from flywheel_spark.stats import paper
-from flywheel_spark.stats.anchored import ROUNDING, Counterfactual, anchored, arms_of, worlds
+from flywheel_spark.stats.anchored import ROUNDING, Counterfactual, anchored, arms_of, opened, worlds
 from flywheel_spark.stats.columns import PRE, W_S, Y_D, Column, distinct, over
 from flywheel_spark.stats.cuped import whitening
 from flywheel_spark.stats.delta import Estimate, Means, contrast, points_of, undefined
@@ -78,7 +78,7 @@ def parts(comparison: Comparison[UserMetric], points: Points) -> Parts:
     """Over the whole window. Where users came late, a launch would act on them for longer than the experiment did."""
     column, of_views = comparison.metric.column, comparison.of(VIEWS)
     arms, _ = arms_of(of_views, points)
-    longer = arms.reached(comparison.treatment, comparison.anchor.rollout.on_exposure) / arms.users
+    longer = arms.reached(comparison.treatment, comparison.anchor.rollout.on_exposure, arms, opened) / arms.users
     control, treated = comparison.pair(points)
     before, after = with_loop(of_views).levels(points)
     return Parts(

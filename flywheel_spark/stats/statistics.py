@@ -17,6 +17,7 @@ from flywheel_spark.stats.columns import (
     SINCE,
     Column,
     Period,
+    after_warm_up,
     sent_by_generation,
     sent_from,
 )
@@ -79,11 +80,19 @@ class Rollout:
     """Whether the feature could not have reached users before they were assigned, even after a launch."""
     receivers: bool = False
     """Whether the treatment also changes what its users receive."""
+    old_links: bool = False
+    """Whether the log says when each link was shared, so that some views are of links from before the assignment."""
+    warm_up_days: int = 0
 
     @property
     def period(self) -> Period:
         """That of the columns that count from each user's assignment."""
-        return SINCE if self.late else MAIN
+        return SINCE if self.late or self.old_links else MAIN
+
+    @property
+    def lasting(self) -> Period:
+        """That of the columns from which a launch is foretold."""
+        return after_warm_up(self.warm_up_days) if self.warm_up_days else self.period
 
 
 @dataclass(frozen=True, eq=False)
