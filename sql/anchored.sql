@@ -87,22 +87,33 @@ pooled AS (
 
 differences AS (
     SELECT *, d - control_d AS delta_1, s - control_s - r * (w - control_w) AS delta_2,
-        COALESCE(in_arms / traffic, in_arms + (all_views - arms_sent) / NULLIF(control_d + control_s, 0)) AS eligible
+        COALESCE(in_arms / traffic, in_arms + (all_views - arms_sent) / NULLIF(control_d + control_s, 0)) AS alike
     FROM pooled
 ),
 
 -- With nobody treated: the direct views, and all views less the reshares, which is W(1 - Q).
 untreated AS (
     SELECT *, all_views - reshares - SUM(n * delta_1) OVER () AS direct_0,
-        all_views - reshares + SUM(n * delta_2) OVER () AS gap_0
+        all_views - reshares + SUM(n * delta_2) OVER () AS gap_0,
+        reshares - SUM(n * (s - control_s)) OVER () AS reshares_0
     FROM differences
+),
+
+-- Senders outside the arms may only reshare. So `eligible` users send the direct views, and `resharing` of them are
+-- credited with the treatment's reshares. Without such senders both are `alike`, the users who send all the views.
+reach AS (
+    SELECT *, CASE WHEN traffic IS NULL AND control_d > 0 THEN direct_0 / control_d ELSE alike END AS eligible,
+        CASE WHEN traffic IS NOT NULL OR control_d = 0 THEN alike
+            WHEN control_s = 0 THEN direct_0 / control_d
+            ELSE LEAST(direct_0 / control_d, reshares_0 / control_s) END AS resharing
+    FROM untreated
 ),
 
 multipliers AS (
     SELECT *, direct_0 + eligible * delta_1 AS direct_1,
         CASE WHEN gap_0 > 0 THEN all_views / gap_0 END AS times_0,
-        CASE WHEN gap_0 > eligible * delta_2 THEN all_views / (gap_0 - eligible * delta_2) END AS times_1
-    FROM untreated WHERE arm <> 'control' AND n > 1 AND control_n > 1
+        CASE WHEN gap_0 > resharing * delta_2 THEN all_views / (gap_0 - resharing * delta_2) END AS times_1
+    FROM reach WHERE arm <> 'control' AND n > 1 AND control_n > 1
 ),
 
 worlds AS (
@@ -119,15 +130,15 @@ contrasts AS (
         level_1, of_ratio, CASE WHEN of_ratio THEN level_1 / NULLIF(level_0, 0) ELSE 1 END AS kappa, a.*,
         CASE a.arm WHEN t.arm THEN 1 WHEN 'control' THEN -1 ELSE 0 END AS side,
         a.n - CASE WHEN a.arm = 'control' THEN a.in_arms ELSE 0 END AS weight
-    FROM worlds AS t CROSS JOIN (VALUES (FALSE), (TRUE)) AS kinds (of_ratio) CROSS JOIN differences AS a
+    FROM worlds AS t CROSS JOIN (VALUES (FALSE), (TRUE)) AS kinds (of_ratio) CROSS JOIN reach AS a
 ),
 
 partials AS (
     SELECT *, times_1 * side - (times_1 - kappa * times_0) * weight / eligible AS by_direct,
-        slope_1 * side - (slope_1 - kappa * slope_0) * weight / eligible AS by_reshared,
+        slope_1 * side * resharing / eligible - (slope_1 - kappa * slope_0) * weight / eligible AS by_reshared,
         CASE WHEN traffic IS NULL THEN
-            (level_1 - kappa * level_0 - times_1 * own_1 - slope_1 * own_2) / eligible
-            * (n + CASE WHEN arm = 'control' THEN eligible - in_arms ELSE 0 END) / NULLIF(control_d + control_s, 0)
+            (level_1 - kappa * level_0 - times_1 * own_1 - slope_1 * own_2 * resharing / eligible) / alike
+            * (n + CASE WHEN arm = 'control' THEN alike - in_arms ELSE 0 END) / NULLIF(control_d + control_s, 0)
         ELSE 0 END AS by_sent
     FROM contrasts
 ),

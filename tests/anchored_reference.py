@@ -41,10 +41,11 @@ def capped(table, quantile):
     return table.assign(**cut * own.sum() / cut.sum()), limit
 
 
-def levels(means, sizes, totals, generations, traffic=None, arm=1, valued=False, segment=None):
+def levels(means, sizes, totals, generations, traffic=None, arm=1, valued=False, segment=None, at=None):
     """The levels with nobody treated and after a launch. Row 0 of `means` is the control's.
 
-    `segment` is a launch to some users alone: their share of all, and their own means.
+    `segment` is a launch to some users alone: their share of all, and their own means. c_1 and c_s are found `at`
+    other means, if those are given, so that a gradient takes them as constants.
     """
     k, pooled = generations, sizes @ means / sizes.sum()
 
@@ -57,13 +58,21 @@ def levels(means, sizes, totals, generations, traffic=None, arm=1, valued=False,
 
     views, sent = totals[: k + 1].sum(), means[:, : k + 1].sum(axis=1)
     eligible = sizes.sum() / traffic if traffic else sizes.sum() + (views - sizes @ sent) / sent[0]
+    c_1 = c_s = 1
+    if not traffic:
+        fixed = means if at is None else at
+        direct, reshared = fixed[:, 0], fixed[:, 1 : k + 1].sum(axis=1)
+        overall = sizes.sum() + (views - sizes @ (direct + reshared)) / (direct + reshared)[0]
+        c_1 = (sizes.sum() + (totals[0] - sizes @ direct) / direct[0]) / overall
+        c_s = min(c_1, (sizes.sum() + (views - totals[0] - sizes @ reshared) / reshared[0]) / overall)
+    corrections = np.array([c_1, *[c_s] * k, c_1, c_s])
     share, own = segment or (1, means)
     nobody, found = totals[[*range(k + 1), -2, -1]] - sizes @ differences(means), []
-    for world in (nobody, nobody + share * eligible * differences(own)[arm]):
+    for world in (nobody, nobody + share * eligible * corrections * differences(own)[arm]):
         rates = world[1 : k + 1] / totals[k + 1 : 2 * k + 1]
         total = world[0] * (1 + np.cumprod(rates[:-1]).sum() + np.prod(rates) / (1 - rates[-1]))
         value = world[-2] + (total - world[0]) * world[-1] / (views - totals[0]) if valued else total
-        found.append(value / (share * eligible))
+        found.append(value / (share * c_1 * eligible))
     return found
 
 
@@ -80,7 +89,7 @@ def anchored(events, assignments, generations=1, arms=("control", "treatment"), 
     means, sizes = np.array([one.mean(axis=0) for one in rows]), np.array([len(one) for one in rows])
 
     def effect(flat):
-        before, after = levels(flat.reshape(means.shape), sizes, totals, generations, **options)
+        before, after = levels(flat.reshape(means.shape), sizes, totals, generations, at=means, **options)
         return after - before
 
     slopes = gradient(effect, means.ravel()).reshape(means.shape)

@@ -36,6 +36,7 @@ def analyze(
     phases: Sequence[Mapping[str, object]] | None = None,
     affects: str | None = None,
     excluded_days: Sequence[dt.date | str] | None = None,
+    warm_up_days: int | None = None,
     primary: str | None = None,
     min_lift: float | None = None,
     guardrails: Mapping[str, float] | None = None,
@@ -80,6 +81,7 @@ def analyze(
         phases: The later splits, in order: [{"start": "2026-11-08", "split": {"control": 0.5, "treatment": 0.5}}].
         affects: "senders", the default, or "both" for a feature that also acts on those who receive a share.
         excluded_days: Days whose views count for nothing, such as those of an outage.
+        warm_up_days: Each user's first days with the feature, which are left out so as to estimate the lasting effect.
         primary: The metric that the decision is about. By default "share_views".
         min_lift: The primary's least improvement that is worth a launch, such as 0.02 for 2%. By default 0.
         guardrails: Metrics with the share by which each may get worse, such as {"revenue": 0.01}.
@@ -132,6 +134,7 @@ def aa(
     phases: Sequence[Mapping[str, object]] | None = None,
     affects: str | None = None,
     excluded_days: Sequence[dt.date | str] | None = None,
+    warm_up_days: int | None = None,
     events_options: Options | None = None,
     assignments_options: Options | None = None,
 ) -> Report:
@@ -156,6 +159,7 @@ def aa(
         phases: The later splits, in order: [{"start": "2026-11-08", "split": {"control": 0.5, "treatment": 0.5}}].
         affects: "senders", the default, or "both" for a feature that also acts on those who receive a share.
         excluded_days: Days whose views count for nothing, such as those of an outage.
+        warm_up_days: Each user's first days with the feature, which are left out so as to estimate the lasting effect.
         events_options: How to read the log, such as {"columns": {"sender_id": "from_uid"}}.
         assignments_options: The same for the assignments.
 

@@ -149,11 +149,18 @@ def _simulate(add: AddFlag) -> None:
     add("--early-split", type=float, metavar="X", help="in a rollout, the treated share in the window's first half")
     add("--open-lift", type=float, metavar="X", help="treated users open this share more links (default: 0)")
     add("--watch-lift", type=float, metavar="X", help="treated users watch each this share longer (default: 0)")
-    add("--visitors", type=float, metavar="X", help="the share of users who never share and get no arm (default: 0)")
+    add("--visitors", type=float, metavar="X", help="the share of users who begin no share, in no arm (default: 0)")
+    add("--forwarding", type=float, metavar="X", help="visitors reshare X times as much as the control (default: 0)")
+    add("--invitees", type=float, metavar="X", help="the share of users who get no arm, and alone receive (default: 0)")
     add("--eligible", type=float, metavar="X", help="the most active share of the rest, who can get one (default: 1)")
     add("--assign-on-sharing", action="store_true", default=None, help="list only users who open the share sheet")
     add("--depth-gain", type=float, metavar="X", help="views from depth 5 on are reshared X times as much (default: 1)")
     add("--write-depth", action="store_true", default=None, help="give the events a depth column")
+    add("--lag-hours", type=float, metavar="X", help="the mean time from a share to its view (default: 1)")
+    add("--write-shared-at", action="store_true", default=None, help="give the events a shared_at column")
+    add("--novelty", type=float, metavar="X", help="treated users at first begin this share more shares (default: 0)")
+    add("--half-life-days", type=float, metavar="X", help="the novelty halves in this many days (default: 2)")
+    add("--warm-up-days", type=_whole(0), metavar="N", help="for the configuration that is written (default: 0)")
     add("--close-contacts", type=float, metavar="N", help="most of a user's views go to about this many people")
     add("--active-friends", action="store_true", default=None, help="active users have active contacts")
     add("--loop", type=float, metavar="X", help="each view leads its receiver to send X direct views (default: 0)")
@@ -164,7 +171,7 @@ def _simulate(add: AddFlag) -> None:
 
 
 def _study(add: AddFlag) -> None:
-    add("name", metavar="NAME", help="a study such as effect or cuped; the group paper or extensions; or a .toml file")
+    add("name", metavar="NAME", help="a study such as effect or random; a group such as paper; or a .toml file")
     add("--out", required=True, metavar="DIR", help="for the results; the same command resumes from its checkpoints")
     add("--replicates", type=_whole(2, MAX_REPLICATES), metavar="N", help="per setting (default: the study's)")
     add("--seed", type=_whole(0), default=0, metavar="S", help="for graphs, parameters and runs (default: 0)")

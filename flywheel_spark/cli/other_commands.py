@@ -34,7 +34,8 @@ def demo(args: Namespace) -> int:
 def simulate(args: Namespace) -> int:
     from flywheel_spark.simulate.log import write_log
 
-    truth = write_log(_scenario(args), args.seed, args.out)
+    scenario = _scenario(args)
+    truth = write_log(scenario, args.seed, args.out)
     unit = "user" if truth["eligible_users"] == truth["users"] else f"eligible user ({truth['eligible_users']:,})"
     show(
         f"Wrote {truth['events']:,} share views among {truth['users']:,} users to {args.out}.\n"
@@ -43,7 +44,10 @@ def simulate(args: Namespace) -> int:
     )
     if "minutes_gte" in truth:
         show(f"True effect on minutes: own {truth['minutes_own_effect']:.4g}, total {truth['minutes_gte']:.4g}.")
-    if truth["late_share"] > _NOTABLE_LATE_SHARE:
+    if "first_window_gte" in truth:
+        show(f"That is the lasting effect. With the novelty, the first window's is {truth['first_window_gte']:.4g}.")
+    allowed_for = scenario.write_shared_at and scenario.pre_period_days
+    if truth["late_share"] > _NOTABLE_LATE_SHARE and not allowed_for:
         say(f"The log lacks the last {truth['late_share']:.0%} of the true views, so estimates run low.")
     return DONE
 
@@ -65,6 +69,8 @@ def _scenario(args: Namespace) -> "Scenario":
 
 
 def study(args: Namespace) -> int:
+    if args.name == "random":
+        return _random_platforms(args)
     from flywheel_spark.config import revised
     from flywheel_spark.engine.choice import run_on
     from flywheel_spark.simulate.studies.definition import find_studies
@@ -80,6 +86,22 @@ def study(args: Namespace) -> int:
     )
     show("\n\n".join(table(study, cells[study.name]) for study in studies))
     say(f"Figures and plots are in {args.out}.")
+    return DONE
+
+
+def _random_platforms(args: Namespace) -> int:
+    from flywheel_spark.engine.choice import run_on
+    from flywheel_spark.simulate.studies.platforms import PLATFORMS, run_platforms, tally_text
+
+    count = args.replicates or PLATFORMS
+    outcomes = run_on(
+        args.engine,
+        (),
+        lambda host: run_platforms(count, args.seed, args.out, host.session),
+        own_process=args.own_process,
+    )
+    show(tally_text(outcomes))
+    say(f"Each platform's settings and headline are in {os.path.join(args.out, 'random.json')}.")
     return DONE
 
 

@@ -171,6 +171,8 @@ def report_of(results: Results) -> Report:
         settings.enrolment or "rollout",
         settings.affects,
     ]
+    if settings.warm_up_days or settings.shared_at:  # otherwise the digest is that of earlier releases
+        basis += [settings.warm_up_days, settings.shared_at]
     return Report(str(results.end), str(results.run.as_of or results.end), digest(basis))
 
 

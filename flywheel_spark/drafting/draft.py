@@ -25,6 +25,7 @@ _MEANINGS = {
     "sender_origin": "whether the sender discovered the content or had it shared with them",
     "depth": "the view's depth in its cascade, from 1",
     "event_time": "the time of the view",
+    "shared_at": "when the sender made the link or sent the message",
     "content_id": "the content that was shared",
     "user_id": "the user",
     "arm": "the user's arm",

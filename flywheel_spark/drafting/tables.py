@@ -53,6 +53,9 @@ EVENTS = {
         f"(event|view|viewed|occurred|accepted|joined|sign(ed)?_?up|registered)_?{_TIME}",
         f"(created_)?{_TIME}",
     ],
+    "shared_at": [
+        f"(shared?|sent|send|invited?|referred|(link|invite|invitation)_(created|made|sent|shared))_?{_TIME}"
+    ],
     "content_id": [f"(content|item|video|post|article|media){_ID}"],
 }
 ASSIGNMENTS = {

@@ -15,13 +15,10 @@ from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments
 from flywheel_spark.pipeline.rows import amount_names, share_time, value_name, value_names
 from flywheel_spark.stats.columns import (
-    EARLY,
-    EARLY_DIRECT,
+    EARLY_PARTS,
     MAIN,
     OPENED,
-    SENT,
     SINCE,
-    Y_D,
     Column,
     Period,
     Y,
@@ -103,9 +100,9 @@ def merged_sums(sources: Sequence[UserSource], columns: Sequence[Column]) -> lis
 
 def _sum(sources: Sequence[UserSource], column: Column) -> Expression:
     """A sum of nothing is exactly zero."""
-    if column in (EARLY, EARLY_DIRECT):
+    if column in EARLY_PARTS:
         early = F.lit(0)
-        for sent in SENT if column == EARLY else (Y_D,):
+        for sent in EARLY_PARTS[column]:
             early += _sum(sources, sent) - _sum(sources, sent.over(SINCE))
         return early
     amounts = [amount for source in sources if (amount := source.amount(column))]

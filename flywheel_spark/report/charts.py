@@ -11,7 +11,7 @@ from datetime import date
 from itertools import groupby
 
 from flywheel_spark.documents.pretests import AATest
-from flywheel_spark.documents.results import Results, TrendPoint
+from flywheel_spark.documents.results import Band, Results, TrendPoint
 from flywheel_spark.report import numbers
 from flywheel_spark.report.pretests import Grid, histogram
 from flywheel_spark.report.rows import Interval, inference
@@ -229,6 +229,16 @@ def _to_scale(days: Sequence[tuple[int, Interval]]) -> list[Interval]:
         interval if widths.get(day, 0) <= limit else Interval(interval.value, relative=interval.relative)
         for day, interval in days
     ]
+
+
+def band_lifts(results: Results) -> dict[str, list[tuple[Band, Interval]]]:
+    """By treatment, the lift in each band of days since assignment."""
+    found = {}
+    for arm, bands in results.over_time.items():
+        found[arm] = [
+            (band, Interval(band.relative, band.relative_ci_low, band.relative_ci_high, True)) for band in bands
+        ]
+    return found
 
 
 def day_plots(results: Results) -> DayPlots | None:

@@ -107,6 +107,7 @@ def _report(results: Results, trend: Sequence[TrendPoint], embedded: bool) -> st
         metrics=metrics,
         segments=grouped(segments, lambda shown: shown.row.metric),
         trend=charts.trend(trend),
+        band_lifts=charts.band_lifts(results),
         day_plots=charts.day_plots(results),
         users_plot=charts.users_plot(results),
         trend_days=len(trend),

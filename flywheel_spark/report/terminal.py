@@ -27,8 +27,8 @@ _LONGEST_BAR = 50
 _BINS = 10
 _NEGLIGIBLE = 1e-5
 _SHARES_ACROSS = 7
-_BESIDE = (SPILLOVER, "flywheel", "dm")
-"""The estimators that are listed under the headline of share views."""
+_BESIDE = (SPILLOVER, "flywheel")
+"""The estimators that are listed under the headline of share views, with the ordinary A/B test."""
 _DEMO_CELLS = 38
 _DEMO_LABEL = 19
 
@@ -131,7 +131,7 @@ def _estimates(verdict: Verdict, rows: Sequence[Shown]) -> str:
         reasons.append(None if reading.shown.defined else row.reason)
         for shown in rows:
             same = (shown.row.metric, shown.row.arm, shown.row.segment) == (row.metric, row.arm, None)
-            if same and _is_listed(shown):
+            if same and _is_listed(shown, wording.ordinary_estimator(verdict.results)):
                 lines.append([f"  {clipped(shown.row.estimator)}", *_figures(shown), ""])
                 reasons.append(None if shown.defined else shown.row.reason)
     header = [clipped(verdict.arm), "lift", wording.confidence(verdict.results), "per user", "p", ""]
@@ -145,11 +145,11 @@ def _is_negligible(shown: Shown) -> bool:
     return lift.low is not None and lift.high is not None and max(abs(lift.low), abs(lift.high)) < _NEGLIGIBLE
 
 
-def _is_listed(shown: Shown) -> bool:
+def _is_listed(shown: Shown, ordinary: str) -> bool:
     """Whether it is shown under its headline. Baselines always are, since the user asked for them."""
     row = shown.row
     is_baseline = row.estimator in BY_NAME and BY_NAME[row.estimator].baseline
-    return not row.headline and (is_baseline or (row.metric == SHARE_VIEWS and row.estimator in _BESIDE))
+    return not row.headline and (is_baseline or (row.metric == SHARE_VIEWS and row.estimator in (*_BESIDE, ordinary)))
 
 
 def _figures(shown: Shown) -> list[str]:
@@ -160,9 +160,10 @@ def _figures(shown: Shown) -> list[str]:
 
 def _legend(results: Results) -> str:
     settings = results.settings
-    sentences = ["flywheel is the paper's estimator, and dm an ordinary A/B test."]
+    ordinary = wording.ordinary_estimator(results)
+    sentences = [f"flywheel is the paper's estimator, and {ordinary} an ordinary A/B test."]
     if settings.phases:
-        sentences.append("Those two are not valid across phases.")
+        sentences.append(f"{'Those two are' if ordinary == 'dm' else 'The first is'} not valid across phases.")
     sentences.append("Each p tests for no effect; Better and Worse also allow for the number of metrics.")
     if settings.user_metrics:
         sentences.append(wording.user_effects(results))

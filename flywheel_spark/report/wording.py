@@ -8,6 +8,7 @@ from flywheel_spark.documents.results import (
     REACTIVATION,
     SHARE_VIEWS,
     SPILLOVER,
+    Band,
     Check,
     Decision,
     MetricSettings,
@@ -69,7 +70,7 @@ class Verdict:
 
     @property
     def findings(self) -> list[str]:
-        """The primary's estimate, the views that a launch adds, and what an ordinary A/B test would have said."""
+        """The primary's estimate and its days, the views that a launch adds, and what an ordinary A/B test says."""
         primary = self.primary
         if primary is None:
             return []
@@ -79,7 +80,8 @@ class Verdict:
         if self.tone == "blocked":
             return [f"The estimate for {primary.name}, which may be wrong, is {estimate}."]
         subject = f"{primary.scope} on" if primary.scope else "estimate for"
-        return [f"The {subject} {primary.name} is {estimate}.", *self._added_views(), *self._ordinary_test(primary)]
+        found = f"The {subject} {primary.name} is {estimate}. {horizon(self.results)}"
+        return [found, *self._added_views(), *self._ordinary_test(primary)]
 
     @property
     def action(self) -> str:
@@ -100,7 +102,7 @@ class Verdict:
     def notes(self) -> list[str]:
         if self.tone == "blocked":
             return []
-        return [*self._worse(), *self._capping(), *self._disagreements()]
+        return [*self._worse(), *self._capping(), *self._outsiders(), *self._disagreements()]
 
     def _reading(self, metric: str) -> Reading | None:
         return next((reading for reading in self.readings if reading.shown.row.metric == metric), None)
@@ -113,9 +115,12 @@ class Verdict:
         if effect.value is None or effect.low is None or effect.high is None:
             return
         added, low, high = (views * log.eligible_users / days for views in (effect.value, effect.low, effect.high))
+        if self.results.settings.warm_up_days:
+            opening = f"A launch would go on {'adding' if added >= 0 else 'costing'}"
+        else:
+            opening = f"In that time, a launch would have {'added' if added >= 0 else 'cost'}"
         yield (
-            f"A launch would {'add' if added >= 0 else 'cost'} about {numbers.rounded(abs(added))} "
-            f"{self.results.settings.called(SHARE_VIEWS)} a day "
+            f"{opening} about {numbers.rounded(abs(added))} {self.results.settings.called(SHARE_VIEWS)} a day "
             f"({numbers.rounded(low, signed=True)} to {numbers.rounded(high, signed=True)})."
         )
 
@@ -125,9 +130,10 @@ class Verdict:
         of_primary = metric != REACTIVATION and not primary.own_effect
         if not of_primary:
             metric = SHARE_VIEWS
+        wanted = metric, ordinary_estimator(self.results, metric), self.arm, None
         for shown in shown_rows(self.results):
             row = shown.row
-            if (row.metric, row.estimator, row.arm, row.segment) == (metric, "dm", self.arm, None) and shown.defined:
+            if (row.metric, row.estimator, row.arm, row.segment) == wanted and shown.defined:
                 what = "" if of_primary else f" for {self.results.settings.called(SHARE_VIEWS)}"
                 unit = "" if shown.figure.relative else " per user"
                 yield f"An ordinary A/B test would have said {shown.figure.text}{unit} ({shown.figure.ends}){what}."
@@ -148,6 +154,14 @@ class Verdict:
                 f"Capping limits {numbers.plural(cap.users, 'user')} to {numbers.plural(cap.limit, 'view')} each, "
                 f"which cuts {numbers.plural(cap.views, 'view')}. The test stays valid, but the size is understated: "
                 "a little if the feature changes whether people share, and much if it changes how many see each share."
+            )
+
+    def _outsiders(self) -> Iterator[str]:
+        share = self.results.log and self.results.log.outside_reshares
+        if share and self.results.settings.headline == "anchored":
+            yield (
+                f"About {share:.0%} of all reshares come from senders in no arm who only pass links on. The estimate "
+                "takes them to go on as they do today."
             )
 
     def _disagreements(self) -> Iterator[str]:
@@ -172,6 +186,25 @@ def verdicts(results: Results) -> list[Verdict]:
     """One for each treatment arm."""
     decisions = decisions_of(results)
     return [Verdict(results, arm, decision, readings(results, arm, decision)) for arm, decision in decisions.items()]
+
+
+def horizon(results: Results) -> str:
+    """Which days the estimates speak for."""
+    if warm_up := results.settings.warm_up_days:
+        return f"That is the lasting effect, after each user's warm-up of {numbers.plural(warm_up, 'day')}."
+    days = results.days_with_views
+    return f"That is the average over {f'these {days:,} days' if days and days > 1 else 'the time of the log'}."
+
+
+def ordinary_estimator(results: Results, metric: str = SHARE_VIEWS) -> str:
+    """The one that an A/B platform would use. It counts users who came late from their assignment."""
+    found = {row.estimator for row in results.results if row.metric == metric}
+    return "dm_assigned" if "dm_assigned" in found else "dm"
+
+
+def band_name(band: Band, warm_up_days: int) -> str:
+    days = f"Day {band.first_day}" if band.first_day == band.last_day else f"Days {band.first_day} to {band.last_day}"
+    return f"{days} (warm-up)" if band.last_day <= warm_up_days else days
 
 
 def confidence(results: Results) -> str:
@@ -237,8 +270,8 @@ def paper_gap(results: Results) -> str:
     """Why the paper's estimate is not valid, or stands far from an anchored headline."""
     if results.settings.phases:
         return (
-            "Only the anchored estimators compare arms within phases. The paper's estimator (flywheel), the difference "
-            "in means (dm) and the other baselines pool them, and are not valid across phases."
+            "The anchored estimators and dm_assigned compare arms within phases. The paper's estimator (flywheel), the "
+            "plain difference in means (dm) and the other baselines pool them, and are not valid across phases."
         )
     rows = {(row.estimator, row.arm): row for row in results.results if row.metric == SHARE_VIEWS and not row.segment}
 
@@ -251,11 +284,13 @@ def paper_gap(results: Results) -> str:
     names = ["representative_arms"]
     if results.log and results.log.generations > 1:
         names.append("generations")
-    if results.enrolment and results.enrolment.early_views:
+    if results.settings.shared_at or (results.enrolment and results.enrolment.early_views):
         names.append("enrolment")
     if results.settings.affects == "both":
         names.append("views_received")
     causes = [str(check.message) for check in results.checks_with("ok") if check.name in names]
+    if results.settings.warm_up_days:
+        causes.append("It includes each user's warm-up, which the anchored estimate leaves out.")
     if results.settings.headline != "anchored" or not causes or not any(map(apart, results.treatments)):
         return ""
     return " ".join(["The paper's estimator (flywheel) gives another answer than the anchored one, or none.", *causes])
@@ -282,6 +317,8 @@ def run_settings(results: Results) -> list[tuple[str, str]]:
         "Holdout": given.holdout,
         "Intended split": "; ".join(splits),
         "Late users": results.enrolment and _ENROLMENTS[given.enrolment or "rollout"],
+        "Warm-up": given.warm_up_days and numbers.plural(given.warm_up_days, "day"),
+        "Old links": given.shared_at and "Told apart by shared_at",
         "Acts on": "Senders and receivers" if given.affects == "both" else "Senders",
         "Population": given.population and numbers.plural(given.population, "user"),
         "Planned length": numbers.plural(days, "day"),

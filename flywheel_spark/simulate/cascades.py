@@ -1,7 +1,7 @@
 """The Hawkes process, drawn exactly, a generation at a time. Times are in days from the window's start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ DISCOVERED = -1
 class ShareViews:
     """One entry per share view. `parent` is the position of the sender's own view, which comes earlier.
 
-    `depth` is 1 for a direct view, and one more than its parent's for a reshare.
+    `depth` is 1 for a direct view, and one more than its parent's for a reshare. `shared` is when the link was made.
     """
 
     sender: Index
@@ -28,6 +28,7 @@ class ShareViews:
     parent: Index
     time: Array
     depth: Index
+    shared: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,8 @@ def spread(
     sharers = [_discoveries(world, arms, joined, scenario.days, rng)]
     if np.any(joined > arrival):
         sharers.append(_discoveries(world, earlier, arrival, joined, rng))
+    if scenario.novelty:
+        sharers.append(_novel_discoveries(world, arms, np.maximum(treated, arrival), rng))
     if pre_period and scenario.pre_period_days:
         sharers.append(_discoveries(world, earlier, np.full(len(arms), -scenario.pre_period_days), 0, rng))
     now, before = (parameters.resharing[used, everyone] * _most_reach(world) for used in (arms, earlier))
@@ -144,6 +147,15 @@ def _discoveries(world: World, arms: Index, first: Array, last: Array | float, r
     return Sharers(user, content[eldest], np.full(len(user), DISCOVERED), time, offspring, depth=0)
 
 
+def _novel_discoveries(world: World, arms: Index, treated: Array, rng: np.random.Generator) -> Sharers:
+    """Those that users share only because the feature is new to them. `treated` is when each got it, if ever."""
+    scenario, parameters = world.scenario, world.parameters
+    at_first = replace(world, parameters=replace(parameters, activeness=scenario.novelty * parameters.activeness))
+    drawn = _discoveries(at_first, arms, np.minimum(treated, scenario.days), scenario.days, rng)
+    still_new = rng.random(len(drawn.user)) < 0.5 ** ((drawn.time - treated[drawn.user]) / scenario.half_life_days)
+    return replace(drawn, offspring=drawn.offspring * still_new)
+
+
 def _led_to_share(world: World, views: ShareViews, rng: np.random.Generator) -> list[Sharers]:
     """The loop: receivers who go on to discover other content, and share it with one person each. Empty if none do."""
     parameters = world.parameters
@@ -179,7 +191,9 @@ def _offspring(world: World, sharers: Sharers, treated: Array, rng: np.random.Ge
         opened = world.parameters.most_opening * rng.random(len(source)) < opening
         source, time, receiver = source[opened], time[opened], receiver[opened]
     sender, depth = sharers.user[source], np.full(len(source), sharers.depth + 1)
-    return ShareViews(sender, receiver, sharers.content[source], sharers.position[source], time, depth)
+    return ShareViews(
+        sender, receiver, sharers.content[source], sharers.position[source], time, depth, sharers.time[source]
+    )
 
 
 def _neighbours(world: World, senders: Index, rng: np.random.Generator) -> Index:
@@ -198,6 +212,8 @@ def _neighbours(world: World, senders: Index, rng: np.random.Generator) -> Index
 
 def reactivated(world: World, arm: int, rng: np.random.Generator) -> float:
     """In one run with this arm launched, the share of the eligible users who receive a view."""
+    if world.scenario.novelty:  # the truth is the lasting effect
+        world = replace(world, scenario=world.scenario.model_copy(update={"novelty": 0}))
     views = spread(world, np.full(world.network.users, arm), rng, pre_period=False)
     received = np.bincount(views.receiver, minlength=world.network.users)[world.parameters.eligible]
     return int(np.count_nonzero(received)) / len(received)

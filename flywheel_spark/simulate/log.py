@@ -104,6 +104,7 @@ def _truth(world: World, experiment: SimulatedRun, seed: int) -> dict[str, Any]:
     control, treatment = (per_eligible * float(world.launches[arm].sum()) for arm in (CONTROL, TREATMENT))
     lags = 24 * scenario.days / scenario.lag_hours
     late = late_share(world.launches[TREATMENT], lags, scenario.staggered) if scenario.truncate else 0.0
+    novel = {"first_window_gte": per_eligible * world.first_window_effect} if scenario.novelty else {}
     minutes = {}
     if scenario.worth is not None:
         own, total = minutes_effects(world)
@@ -117,6 +118,7 @@ def _truth(world: World, experiment: SimulatedRun, seed: int) -> dict[str, Any]:
         "relative": treatment / control - 1 if control else None,
         "watch_time_gte": per_eligible * world.watch_time_effect,
         **minutes,
+        **novel,
         "late_share": late,
         "seed": seed,
         "scenario": scenario.model_dump(mode="json"),
@@ -130,13 +132,15 @@ def _config(scenario: Scenario, end: dt.date, *, everyone_listed: bool) -> str:
     split = _split(scenario.early_split or scenario.split)
     minutes = "" if scenario.worth is None else _MINUTES
     text = _CONFIG.format(heading=CONFIG_HEADING, scenario=scenario, end=end, split=split, minutes=minutes)
-    if not everyone_listed:
-        text += f"traffic = {scenario.exposure}\n"
+    if traffic := scenario.traffic(everyone_listed):
+        text += f"traffic = {traffic}\n"
+    if scenario.warm_up_days:
+        text += f"warm_up_days = {scenario.warm_up_days}\n"
     if scenario.rollout:
         text += 'enrolment = "rollout"\n'
     if scenario.affects_receivers:
         text += 'affects = "both"\n'
-    elif scenario.pre_period_days and (scenario.loop or minutes):
+    elif scenario.pre_period_days and (scenario.loop or minutes) and not scenario.warm_up_days:
         text += "spillover = true\n"
     if scenario.early_split is not None:
         start = scenario.start + dt.timedelta(scenario.change_time)
@@ -170,6 +174,8 @@ def event_tables(
     )
     if scenario.write_depth:
         table = table.append_column("depth", pa.array(views.depth[order]))
+    if scenario.write_shared_at:
+        table = table.append_column("shared_at", pa.array(_microseconds(world, views.shared[order]), _TIMESTAMP))
     start = day_number(scenario.start)
     last = int(np.max(time // _DAY, initial=start + scenario.days - 1))
     days = range(start - scenario.pre_period_days, last + 1)

@@ -42,6 +42,10 @@ class Scenario(_Settings):
     depth_gain: float = Field(1.0, ge=1, le=100)
 
     visitors: float = Field(0.0, ge=0, lt=1)
+    forwarding: float = Field(0.0, ge=0, le=10)
+    """Visitors discover nothing, but reshare this many times as much as the control does."""
+    invitees: float = Field(0.0, ge=0, lt=1)
+    """The share of users who get no arm, discover nothing, and reshare as the control does. Only they receive views."""
     eligible: float = Field(1.0, gt=0, le=1)
     """Users who are not eligible share as the control does, even after a launch. The truth counts their views."""
     assign_on_sharing: bool = False
@@ -51,6 +55,11 @@ class Scenario(_Settings):
     split: float = Field(0.5, gt=0, lt=1)
     open_lift: float = Field(0.0, gt=-1, le=10)
     watch_lift: float = Field(0.0, gt=-1, le=10)
+    novelty: float = Field(0.0, ge=0, le=10)
+    """At first a treated user shares this much more of what they discover, beyond the lasting effect."""
+    half_life_days: float = Field(2.0, gt=0, le=1_000)
+    warm_up_days: int = Field(0, ge=0, le=365)
+    """For the analysis. It changes nothing in the log."""
 
     loop: float = Field(0.0, ge=0, lt=1)
     worth: float | None = Field(None, ge=0, le=1_000)
@@ -71,6 +80,7 @@ class Scenario(_Settings):
     lag_hours: float = Field(1.0, ge=0.001, le=1_000)
     truncate: bool = True
     write_depth: bool = False
+    write_shared_at: bool = False
 
     @property
     def change_time(self) -> int:
@@ -80,6 +90,43 @@ class Scenario(_Settings):
     @property
     def affects_receivers(self) -> bool:
         return bool(self.open_lift or self.watch_lift)
+
+    @property
+    def outsiders(self) -> float:
+        """The share of users who discover nothing, and get no arm."""
+        return self.visitors or self.invitees
+
+    @property
+    def outside_resharing(self) -> float:
+        """How much they reshare, as a multiple of what the control does."""
+        return 1.0 if self.invitees else self.forwarding
+
+    def traffic(self, everyone_listed: bool) -> float | None:
+        """The setting of that name. Where outsiders reshare, it is left out if the log can tell it."""
+        all_senders_eligible = self.eligible == 1 and not self.assign_on_sharing
+        return None if everyone_listed or (self.outside_resharing and all_senders_eligible) else self.exposure
+
+    @model_validator(mode="after")
+    def _possible_outsiders(self) -> "Scenario":
+        if self.forwarding and not self.visitors:
+            raise ValueError("forwarding is what visitors do, and there are none; set visitors")
+        if self.invitees and self.visitors:
+            raise ValueError("invitees and visitors each decide who gets no arm; keep one")
+        if self.invitees and (self.affects_receivers or self.loop):
+            raise ValueError("with invitees, no user in an arm receives a view; remove open_lift, watch_lift and loop")
+        return self
+
+    @model_validator(mode="after")
+    def _possible_novelty(self) -> "Scenario":
+        if self.novelty and self.assign_on_sharing:
+            raise ValueError("novelty would change who opens the share sheet; remove it, or assign_on_sharing")
+        if not self.novelty and self.half_life_days != Scenario.model_fields["half_life_days"].default:
+            raise ValueError("half_life_days is that of a novelty, and there is none; set novelty")
+        if self.warm_up_days >= self.days:
+            raise ValueError(
+                f"warm_up_days is {self.warm_up_days}, which leaves none of the {self.days} days; lower it"
+            )
+        return self
 
     @model_validator(mode="after")
     def _possible_rollout(self) -> "Scenario":

@@ -37,8 +37,8 @@ _LEVEL_DEPTH = 5
 class Parameters:
     """A view of content k by user i gives each neighbour j Poisson(φ_i · ϕ_j · θ_k / mean degree) views.
 
-    A visitor's φ is 0, and a user who is not eligible has the control's φ in every arm. So putting everyone in one arm
-    is a launch to the eligible users.
+    A user who is not eligible has the same φ in every arm, so putting everyone in one arm is a launch to the eligible
+    users. For a visitor or an invitee, φ^d is 0.
     """
 
     activeness: Array
@@ -107,8 +107,22 @@ class World:
 
     @property
     def views_effect(self) -> float:
-        """A launch's effect on share views, per user over all users."""
+        """A launch's lasting effect on share views, per user over all users."""
         return float(self.launches[TREATMENT].sum() - self.launches[CONTROL].sum())
+
+    @property
+    def lift(self) -> float:
+        """That effect, as a share of the views with nobody treated."""
+        return self.views_effect / float(self.launches[CONTROL].sum())
+
+    @property
+    def first_window_effect(self) -> float:
+        """`views_effect` for a launch on the window's first day, with the novelty. That is the window's average."""
+        scenario, parameters = self.scenario, self.parameters
+        half_lives = scenario.days * (1 - parameters.arrival) / scenario.half_life_days
+        more = scenario.novelty * (1 - 0.5**half_lives) / (half_lives * math.log(2))
+        busier = replace(parameters, activeness=parameters.activeness * (1 + more * parameters.eligible))
+        return float(generations(replace(self, parameters=busier), TREATMENT).sum() - self.launches[CONTROL].sum())
 
     @property
     def watch_time_effect(self) -> float:
@@ -140,7 +154,7 @@ def build_world(scenario: Scenario, seed: int, edges: EdgeList | None = None) ->
     radius_bound = (keenest * world.reach).max() * parameters.virality.max()  # far cheaper than the radius itself
     if scenario.spectral_radius is None and radius_bound > MAX_RADIUS:
         _require_subcritical(scenario, spectral_radius(graph, parameters, keenest))
-    _require_fit(scenario, graph.users * world.launches[TREATMENT].sum())
+    _require_fit(scenario, graph.users * world.launches[TREATMENT].sum() * (1 + scenario.novelty))
     return world
 
 
@@ -180,10 +194,11 @@ def _refuse_early(scenario: Scenario, parameters: Parameters) -> None:
 
 def _require_resharing(scenario: Scenario, graph: Network, parameters: Parameters) -> None:
     """Without two neighbours who both share, there is no cascade, and no spectral radius to scale."""
-    shares = parameters.sharing[TREATMENT] > 0
+    shares = (parameters.resharing[TREATMENT] if scenario.invitees else parameters.sharing[TREATMENT]) > 0
+    shares &= parameters.receptivity > 0
     if not (graph.adjacency @ shares)[shares].any():
         raise InputError(
-            f"With visitors {scenario.visitors} and eligible {scenario.eligible}, no two users who share are "
+            f"With visitors {scenario.outsiders} and eligible {scenario.eligible}, no two users who share are "
             "neighbours, so nothing is reshared. Lower visitors, or raise eligible, users or degree."
         )
 
@@ -291,13 +306,13 @@ def draw_parameters(scenario: Scenario, users: int, seed: int, ranks: NDArray[np
     drop = scenario.delta * stream(seed, "disturbance").random((len(ARMS), users))
     drop[TREATMENT] = 0
     activeness = 10 * base("activeness", users)
-    visitor = stream(seed, "visitors").permutation(users) < round(scenario.visitors * users)
+    visitor = stream(seed, "visitors").permutation(users) < round(scenario.outsiders * users)
     drawn = Parameters(
         activeness=activeness,
         popularity=20 * base("popularity", scenario.contents),
         sharing=np.maximum(sharing - drop, 0),
         resharing=np.maximum(resharing - drop, 0),
-        receptivity=scenario.receptivity * base("receptivity", users),
+        receptivity=scenario.receptivity * base("receptivity", users) * (visitor | (not scenario.invitees)),
         virality=base("virality", scenario.contents),
         arrival=stream(seed, "arrival").random(users) * scenario.staggered,
         eligible=_eligible(scenario, activeness, visitor),
@@ -309,11 +324,12 @@ def draw_parameters(scenario: Scenario, users: int, seed: int, ranks: NDArray[np
         resharing = np.broadcast_to(drawn.resharing.mean(axis=1, keepdims=True), drawn.resharing.shape)
         drawn = replace(drawn, resharing=resharing, virality=np.full_like(drawn.virality, drawn.virality.mean()))
 
-    def restricted(strength: Array) -> Array:
-        """Visitors have no φ, and others who are not eligible have the control's."""
-        return np.where(drawn.eligible, strength, strength[CONTROL] * ~visitor)
+    def restricted(strength: Array, outsiders: float) -> Array:
+        """Users who are not eligible have the control's φ, and visitors a multiple of it."""
+        return np.where(drawn.eligible, strength, strength[CONTROL] * np.where(visitor, outsiders, 1))
 
-    return replace(drawn, sharing=restricted(drawn.sharing), resharing=restricted(drawn.resharing))
+    resharing = restricted(drawn.resharing, scenario.outside_resharing)
+    return replace(drawn, sharing=restricted(drawn.sharing, 0), resharing=resharing)
 
 
 def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -321,7 +337,7 @@ def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_])
     count = round(scenario.eligible * np.count_nonzero(~visitor))
     if not count:
         raise InputError(
-            f"With visitors {scenario.visitors} and eligible {scenario.eligible}, none of the {len(visitor):,} users "
+            f"With visitors {scenario.outsiders} and eligible {scenario.eligible}, none of the {len(visitor):,} users "
             "can be assigned. Lower visitors, or raise eligible or users."
         )
     eligible = np.zeros(len(visitor), bool)

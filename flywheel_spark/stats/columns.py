@@ -106,6 +106,8 @@ U_D = Column(Amount("u_d", "receiver", 1, 1))
 EARLY = Column(Amount("early"))
 """The window's views that a user sent before being assigned."""
 EARLY_DIRECT = Column(Amount("early_d"))
+EARLY_PARTS = {EARLY: SENT, EARLY_DIRECT: (Y_D,)}
+"""Each is the sum of these columns over the window, less that since assignment."""
 Y = Column(Amount("y", "sender"))
 """All that a user sent, in one column."""
 OPENED = Column(Amount("opened", "sender"))

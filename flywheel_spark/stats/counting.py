@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flywheel_spark.stats.columns import (
-    EARLY,
+    EARLY_PARTS,
     FIRST_ORDER,
     MAIN,
     MOST_GENERATIONS,
@@ -17,7 +17,6 @@ from flywheel_spark.stats.columns import (
     Y_D,
     Amount,
     Column,
-    Period,
     over,
     sent_columns,
     vector,
@@ -40,17 +39,21 @@ class Periods:
     """By event. A backtest has no times, and so no period but the window."""
     assigned: Array | None = None
     """By user."""
+    shared: Array | None = None
+    """By view, where the log has shared_at."""
 
-    def events_in(self, period: Period, users: Integers) -> Mask:
-        """`users` has the user to whom each event is credited."""
+    def events_in(self, column: Column, users: Integers) -> Mask:
+        """Those in the column's period. `users` has the user to whom each event is credited."""
+        period = column.period
         if period == MAIN:
             return self.in_window
         assert self.time is not None
         assert self.assigned is not None
-        if period == SINCE:
-            return self.in_window & (self.time >= self.assigned[users])
-        assert period == PRE
-        return self.time < 0
+        if period == PRE:
+            return self.time < 0
+        assert period.days is not None
+        clock = self.shared if self.shared is not None and column.goes_by_share_time else self.time
+        return self.in_window & (clock >= self.assigned[users] + period.days)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +71,15 @@ class ViewArrays:
 
     def count(self, column: Column, periods: Periods) -> Array:
         """Each user's value of a column that follows from the views alone."""
-        if column == EARLY:
-            early = periods.in_window & ~periods.events_in(SINCE, self.sender)
-            return self._sums(self.sender[early])
+        if column in EARLY_PARTS:
+            whole = EARLY_PARTS[column]
+            return np.sum([self.count(sent, periods) - self.count(sent.over(SINCE), periods) for sent in whole], axis=0)
         if column == FIRST_ORDER:  # a parent outside the window earns no credit
             parents = self.parent[periods.in_window & (self.parent >= 0)]
             return self._sums(self.sender[parents[periods.in_window[parents]]])
         assert column.amount.end, f"{column} is not a sum over views"
         users = self.sender if column.is_sent else self.receiver
-        counted = periods.events_in(column.period, users) & self._at_depths(column.amount)
+        counted = periods.events_in(column, users) & self._at_depths(column.amount)
         return self._sums(users[counted], None if column.metric is None else self.outcomes[column.metric][counted])
 
     def anchor(self, in_window: Mask, traffic: float | None, depths: bool) -> Anchor:

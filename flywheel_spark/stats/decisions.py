@@ -10,6 +10,7 @@ from flywheel_spark.documents.results import Choice, Criterion, Decision, Goal, 
 from flywheel_spark.stats.results import sequential_p_value
 
 _NO_WIDTH = 1e-6
+_WEEK = 7
 
 
 class _Test(NamedTuple):
@@ -35,8 +36,20 @@ def decide(results: Results, progress: float = 1.0) -> dict[str, Decision]:
     for arm, criteria in judge(headlines, results.treatments, goals_of(settings), settings.alpha, sequential).items():
         choice = "do_not_act" if failed else choose(criteria)
         reason = reason_for(choice, criteria, failed, settings)
+        if not failed:
+            reason += _under_a_week(results)
         decisions[arm] = Decision(decision=choice, reason=reason, criteria=criteria)
     return decisions
+
+
+def _under_a_week(results: Results) -> str:
+    """A further sentence for the reason, or nothing."""
+    warm_up = results.settings.warm_up_days
+    days = (results.days_with_views or 0) - warm_up
+    if not 0 < days < _WEEK:
+        return ""
+    data = f"{days} {'day' if days == 1 else 'days'} of data{' after the warm-up' if warm_up else ''}"
+    return f" That rests on only {data}: weekdays differ, and a new feature's effect may not have settled."
 
 
 def goals_of(settings: Settings) -> list[Goal]:

@@ -118,14 +118,14 @@ ESTIMATORS = (
     Estimator(
         "dm",
         "Difference in means",
-        "An ordinary A/B test: ignores what receivers pass on",
+        "Compares the arms as they are: ignores what receivers pass on",
         {"views": paper.difference_in_means, "valued": paper.difference_in_means, **_OWN_EFFECT},
         rank=31,
     ),
     Estimator(
         "dm_assigned",
         "Difference in means since assignment",
-        "An ordinary A/B test of users who came late: counts each from their assignment",
+        "An ordinary A/B test: counts each user from their assignment",
         {"views": paper.since_assignment, "valued": paper.since_assignment},
         rank=30,
         late=True,

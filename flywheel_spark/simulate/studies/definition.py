@@ -41,6 +41,9 @@ _UNTRUNCATED = {"truncate": False}
 """The paper follows every cascade to its end."""
 
 
+MeasureName = Literal["share_views", "lift", "watch_time", "reactivation", "looks", "power", "decisions", "spillover"]
+
+
 @dataclass(frozen=True)
 class Measure:
     kind: str
@@ -54,6 +57,7 @@ class Measure:
 
 MEASURES = {
     "share_views": Measure("experiment", ("flywheel", "dm", "dm_fo"), (*CLUSTERED, *ADJUSTED, "anchored", *INTERVALS)),
+    "lift": Measure("lift", ("anchored", "flywheel", "dm_assigned"), ("dm",)),
     "watch_time": Measure("watch_time", ("anchored", "flywheel", "dm")),
     "reactivation": Measure("experiment", ("rescaled", "poisson", "ew", "hew"), ("anchored_rescaled",)),
     "looks": Measure("looks", ("last_day", "naive", "sequential_by_days", "sequential_by_users"), rate="alarm rate"),
@@ -85,9 +89,7 @@ class SweepPoint:
 class Study(_Settings):
     version: Literal[1] = 1
     name: str
-    measure: Literal["share_views", "watch_time", "reactivation", "looks", "power", "decisions", "spillover"] = (
-        "share_views"
-    )
+    measure: MeasureName = "share_views"
     estimators: tuple[str, ...] = ()
     replicates: int = Field(100, ge=2, le=MAX_REPLICATES)
     scenario: dict[str, Any] = Field({})
@@ -106,16 +108,20 @@ class Study(_Settings):
         for scenario in (point.scenario for point in self.settings()):
             if set(self.compared) & set(ADJUSTED) and not scenario.pre_period_days:
                 raise InputError("pre_period_days is 0, but CUPED needs a pre-period; set it " + Under("scenario"))
-            not_all_listed = scenario.visitors > 0 or scenario.eligible < 1 or scenario.assign_on_sharing
+            not_all_listed = scenario.outsiders > 0 or scenario.eligible < 1 or scenario.assign_on_sharing
             if not_all_listed and (self.measure in ("looks", "power") or set(self.compared) & set(CLUSTERED)):
                 raise ValueError(
-                    "looks, power and cluster randomisation need every user listed; remove visitors, eligible and "
-                    "assign_on_sharing"
+                    "looks, power and cluster randomisation need every user listed; remove visitors, invitees, "
+                    "eligible and assign_on_sharing"
                 )
             if scenario.rollout and set(self.compared) & set(CLUSTERED):
                 raise ValueError("cluster randomisation assigns everyone at the start; remove rollout")
             if self.measure == "power" and (scenario.rollout or scenario.affects_receivers):
                 raise ValueError("power plans for senders from the start; remove rollout, open_lift and watch_lift")
+            if self.measure in ("looks", "power", "decisions", "spillover") and scenario.warm_up_days:
+                raise ValueError(f"{self.measure} counts from each user's first day; remove warm_up_days")
+            if self.measure == "power" and scenario.novelty:
+                raise ValueError("power plans for an effect that holds from the first day; remove novelty")
             if self.measure == "power" and scenario.loop:
                 raise ValueError("power plans with an estimator that leaves the loop out; remove loop")
             if self.measure == "spillover" and (scenario.affects_receivers or not scenario.pre_period_days):
@@ -175,6 +181,15 @@ def _contacts(name: str, sweep: dict[str, Any], **scenario: Any) -> Study:
     return Study(name=name, measure="spillover", replicates=1000, scenario=settings, sweep=sweep)
 
 
+def _lasting(name: str, sweep: dict[str, Any] | None = None, **scenario: Any) -> Study:
+    """On a platform like the demo's, where a view leads to about 0.4 more and the feature adds about a third."""
+    platform = {"users": 20_000, "graph": "watts_strogatz", "degree": 20, "receptivity": 1.5, "delta": 0.2}
+    return Study(name=name, measure="lift", replicates=1000, scenario=platform | scenario, sweep=sweep or {})
+
+
+_OLD_LINKS = {"lag_hours": 48, "pre_period_days": 28}
+_SHARE_TIMES = {"write_shared_at": [True, False]}
+
 _GROUPS = {
     "anchored": (
         _anchored("everyone", _STRENGTHS),
@@ -194,6 +209,13 @@ _GROUPS = {
         _rollout("both-sides-half-treated", rollout="ramp", open_lift=0.1, exposure=1.0),
         _rollout("active-first", rollout="active_first"),
         _rollout("phases-aa", "looks", {"rollout": ["even", "active_first"]}, delta=0, early_split=0.1),
+    ),
+    "lasting": (
+        _lasting("forwarding", visitors=0.5, forwarding=1),
+        _lasting("invitees", invitees=0.5, receptivity=3),
+        _lasting("old-links", _SHARE_TIMES, **_OLD_LINKS),
+        _lasting("old-links-late", _SHARE_TIMES, rollout="even", **_OLD_LINKS),
+        _lasting("novelty", {"warm_up_days": [0, 7]}, delta=0, novelty=0.5),
     ),
     "spillover": (
         _contacts("contacts", _GRAPHS),
@@ -244,6 +266,7 @@ def find_studies(name: str) -> tuple[Study, ...]:
         return (load_study(name),)
     known = _GROUPS | {study.name: (study,) for group in _GROUPS.values() for study in group}
     if name not in known:
-        hint = suggestion(name, known)
-        raise InputError(f"No study is named {quoted([name])}.{hint} Give a .toml file, or one of: {', '.join(known)}.")
+        names = [*known, "random"]
+        hint = suggestion(name, names)
+        raise InputError(f"No study is named {quoted([name])}.{hint} Give a .toml file, or one of: {', '.join(names)}.")
     return known[name]

@@ -72,9 +72,14 @@ def evidence_of(
 
     `outcomes` has each valued metric by view. `given` has the columns that do not follow from the views alone.
     """
-    views, periods = _arrays(experiment.views, len(experiment.arms), outcomes), _periods(experiment, until)
-    traffic = scenario.exposure if np.any(experiment.arms == UNLISTED) else None
-    rollout = Rollout(late=scenario.rollout is not None, receivers=scenario.affects_receivers)
+    views, periods = _arrays(experiment.views, len(experiment.arms), outcomes), _periods(scenario, experiment, until)
+    traffic = scenario.traffic(everyone_listed=not np.any(experiment.arms == UNLISTED))
+    rollout = Rollout(
+        late=scenario.rollout is not None,
+        receivers=scenario.affects_receivers,
+        old_links=scenario.write_shared_at,
+        warm_up_days=scenario.warm_up_days,
+    )
     anchor = replace(views.anchor(periods.in_window, traffic, scenario.write_depth), rollout=rollout)
     design = replace(design, anchor=anchor)
 
@@ -89,9 +94,9 @@ def _arrays(views: ShareViews, users: int, outcomes: Sequence[Array] = ()) -> Vi
     return ViewArrays(users, views.sender, views.receiver, views.parent, views.depth, outcomes)
 
 
-def _periods(experiment: SimulatedRun, until: float = np.inf) -> Periods:
-    time = experiment.views.time
-    return Periods((time >= 0) & (time < until), time, experiment.assigned)
+def _periods(scenario: Scenario, experiment: SimulatedRun, until: float = np.inf) -> Periods:
+    time, shared = experiment.views.time, experiment.views.shared if scenario.write_shared_at else None
+    return Periods((time >= 0) & (time < until), time, experiment.assigned, shared)
 
 
 def _counts(views: ViewArrays, counted: Mask) -> Array:
@@ -140,6 +145,21 @@ def bernoulli(world: World, rng: np.random.Generator) -> Replication:
     """An experiment that randomises single users."""
     experiment = run_experiment(world, rng)
     return _replication(world, experiment, estimates(world.scenario, experiment))
+
+
+def lifts(world: World, rng: np.random.Generator) -> Replication:
+    """The same for the lift in share views. The ordinary test counts late users from their assignment."""
+    plain = evidence_of(world.scenario, run_experiment(world, rng), _DESIGN)
+    if not _has_both_arms(plain):
+        return {}
+    found = _all_estimates(VIEWS, overall_evidence(plain.table, plain.design))
+    found.setdefault("dm_assigned", found["dm"])
+    replication = {}
+    for name, result in found.items():
+        numbers = result.relative, result.relative_ci_low, result.relative_ci_high
+        if result.relative is not None:
+            replication[name] = [number for number in numbers if number is not None]
+    return replication
 
 
 def estimates(scenario: Scenario, experiment: SimulatedRun) -> dict[str, Estimate]:
@@ -232,11 +252,11 @@ def with_spillover(world: World, rng: np.random.Generator) -> Replication:
 def spillover_estimates(world: World, experiment: SimulatedRun, sessions: Sessions) -> dict[str, Estimate]:
     """By estimator. Empty when an arm has no users."""
     users, minutes = len(experiment.arms), _MINUTES.column
-    views, periods = _arrays(experiment.views, users), _periods(experiment)
+    views, periods = _arrays(experiment.views, users), _periods(world.scenario, experiment)
     columns = {column: views.count(column, periods) for column in (W_S, Y_D, W_S.over(PRE), Y_D.over(PRE))}
     session_periods = Periods(sessions.time >= 0, sessions.time, experiment.assigned)
     for period in (MAIN, PRE, SINCE):
-        counted = session_periods.events_in(period, sessions.user)
+        counted = session_periods.events_in(minutes.over(period), sessions.user)
         sums = np.bincount(sessions.user[counted], sessions.minutes[counted], users)
         columns[minutes.over(period)] = sums.astype(float)
     outcomes = spillover.contact_outcomes([_MINUTES])
@@ -273,7 +293,7 @@ def daily_looks(world: World, rng: np.random.Generator) -> Replication:
     """An experiment that is tested at the end of every day. By rule, 1 if it ever raises an alarm."""
     experiment, days = run_experiment(world, rng), world.scenario.days
     planned = np.count_nonzero(experiment.arms != HOLDOUT)
-    if world.scenario.rollout or world.scenario.affects_receivers:
+    if world.scenario.rollout or world.scenario.affects_receivers or world.scenario.write_shared_at:
         looks = _daily_anchored_estimates(world, experiment)
     else:
         looks = daily_estimates(world, experiment.arms, experiment.views)

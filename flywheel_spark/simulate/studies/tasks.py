@@ -24,6 +24,7 @@ from flywheel_spark.storage import Folder
 
 _REPLICATIONS: dict[str, Callable[[World, np.random.Generator], Replication]] = {
     "experiment": replications.bernoulli,
+    "lift": replications.lifts,
     "watch_time": replications.watch_time,
     "clustered": replications.clustered,
     "launch": replications.reactivation_truth,
@@ -66,7 +67,7 @@ def estimand_of(study: Study, estimator: str) -> str:
     """Which of a batch's truths the estimator is held against."""
     if study.measure == "spillover":
         return ESTIMANDS[estimator]
-    return "watch_time" if study.measure == "watch_time" else "views"
+    return study.measure if study.measure in ("watch_time", "lift") else "views"
 
 
 def batches_of(study: Study, scenario: Scenario) -> list[Batch]:
@@ -111,6 +112,8 @@ def _truths(world: World, kind: str) -> dict[str, float]:
     """By estimand. Effects are per eligible user."""
     eligible = float(world.parameters.eligible.mean())
     truths = {"views": world.views_effect / eligible}
+    if kind == "lift":
+        truths["lift"] = world.lift
     if kind == "watch_time":
         truths["watch_time"] = world.watch_time_effect / eligible
     if kind == "spillover":
