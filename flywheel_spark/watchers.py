@@ -14,11 +14,12 @@ class Watcher(Protocol):
     def remark(self, text: str) -> None: ...
 
 
-_watchers: list[Watcher] = []
+_watchers: list[Watcher | None] = []
 
 
 @contextmanager
-def watched(watcher: Watcher) -> Iterator[None]:
+def watched(watcher: Watcher | None) -> Iterator[None]:
+    """None silences the watcher that is set."""
     _watchers.append(watcher)
     try:
         yield
@@ -27,9 +28,14 @@ def watched(watcher: Watcher) -> Iterator[None]:
 
 
 def announced(name: str, done: Done = lambda: None) -> AbstractContextManager[None]:
-    return _watchers[-1].stage(name, done) if _watchers else nullcontext()
+    watcher = _current()
+    return watcher.stage(name, done) if watcher else nullcontext()
 
 
 def remark(text: str) -> None:
-    if _watchers:
-        _watchers[-1].remark(text)
+    if watcher := _current():
+        watcher.remark(text)
+
+
+def _current() -> Watcher | None:
+    return _watchers[-1] if _watchers else None

@@ -31,6 +31,7 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
     cascade.outside_senders,
     cascade.traffic,
     cascade.generations,
+    cascade.loop,
     rollout.views_received,
     estimates.heavy_users,
     estimates.aa_calibration,
@@ -53,6 +54,7 @@ _EARLY: tuple[Callable[[InputFacts], Check | None], ...] = (
     log.distant_copies,
     metrics.currencies,
     cascade.generations,
+    cascade.loop,
     timing.young_window,
 )
 """These have a query of their own and need no estimate, so they can run while the users are totalled."""

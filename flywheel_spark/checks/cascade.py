@@ -5,14 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text
 from flywheel_spark.checks.check import SURPRISING, USE_THE_ANCHORED, Facts, InputFacts, fail, ok, warn, worst
 from flywheel_spark.checks.design import lists_only_senders
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
+from flywheel_spark.engine.frames import stacked
 from flywheel_spark.pipeline.log import has_parents
+from flywheel_spark.pipeline.rows import share_time, weight
 from flywheel_spark.pipeline.sample import ViewSample
 from flywheel_spark.stats import anchored, paper
 from flywheel_spark.stats.anchored import Arms, logged_rate
@@ -22,12 +25,16 @@ from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.metrics import VIEWS
 from flywheel_spark.stats.moments import ArmMeans, Group, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Anchor, Undefined, point_of, pooled
+from flywheel_spark.window import MICROSECONDS_A_DAY
 
 _NEAR_CRITICAL = 0.9
 _OTHER_MULTIPLIER = 1.02
 _OTHER_RATE = 1.25
 _ODD_DEPTHS = 0.01
 _MANY_OUTSIDE = 0.05
+_MUCH_LOOPED = 0.08
+_FEWEST_RECEIVERS = 100
+_SPANS = tuple(hours * MICROSECONDS_A_DAY // 24 for hours in (1, 6, 24))
 _TOO_MUCH_TRAFFIC = 1.2
 _FAR_ALONG_THE_TANGENT = 0.5
 """At this x, the tangent lies a ninth below the curve."""
@@ -200,6 +207,66 @@ def traffic(facts: Facts) -> Check | None:
         f"{max(outside, 0):,.0f} from outside the arms. The relative effect is then too large.",
         "If the log was exported for the experiment's users alone, remove traffic. Otherwise correct it.",
     )
+
+
+def loop(facts: InputFacts) -> Check | None:
+    """From when users begin shares. That is no experiment, so where `spillover` gives one, its check speaks instead."""
+    anchor = facts.design.anchor
+    if facts.design.spillover or not facts.days or not anchor.totals["y_d"]:
+        return None
+    per_view = _begun_per_view(facts.sample)
+    if per_view is None:
+        return None
+    again = per_view * anchor.views / anchor.totals["y_d"]
+    if not per_view:
+        return ok("loop", "Users begin no more shares just after receiving a view than just before.")
+    found = f"Just after receiving a view, users send about {per_view:.2g} more direct views than just before."
+    if again <= _MUCH_LOOPED:
+        return ok("loop", f"{found} That is too few to matter.")
+    return warn(
+        "loop",
+        f"{found} If views lead people to share other things, the estimate misses about {min(again, 1):.0%} of a "
+        "launch's effect. If people merely do both in one visit, it misses nothing.",
+        Message(
+            "To tell which, run analyze with ",
+            ExperimentSetting("spillover", True),
+            " and a pre-period. Check too that every reshare is logged as one.",
+        ),
+    )
+
+
+def _begun_per_view(sample: ViewSample) -> float | None:
+    """The direct views that a user sends within some time after a view received, less those as long before it.
+
+    The answer is the largest that is clearly above zero over the _SPANS, or 0. It is None for too few receivers.
+    """
+    sent = sample.of_users("sender_id").where(F.col("generation") == 1)
+    begun = F.coalesce(*share_time(sent), "time")
+    timeline = stacked(
+        [
+            sent.select("user_id", begun.alias("at"), weight(sent).alias("sent"), F.lit(0).alias("received")),
+            sample.of_users("receiver_id").select(
+                "user_id", F.col("time").alias("at"), F.lit(0).alias("sent"), weight(sent).alias("received")
+            ),
+        ]
+    ).where(F.col("at").isNotNull())
+    in_order = Frame.partitionBy("user_id").orderBy("at")
+    gaps = {}
+    for at, span in enumerate(_SPANS):
+        after, before = (F.sum("sent").over(in_order.rangeBetween(*ends)) for ends in ((0, span), (-span, -1)))
+        gaps[f"gap_{at}"] = (F.col("received") * (after - F.coalesce(before, F.lit(0)))).cast("double")
+    users = (
+        timeline.withColumns(gaps).groupBy("user_id").agg(*(F.sum(name).alias(name) for name in ("received", *gaps)))
+    )
+    figures = [F.sum("received"), F.count(F.when(F.col("received") > 0, 1))]
+    for name in gaps:
+        figures += [F.sum(name), F.sum(F.col(name) ** 2)]
+    received, receivers, *sums = users.agg(*figures).collect()[0]
+    if receivers < _FEWEST_RECEIVERS:
+        return None
+    least = -float(ndtri(SURPRISING / len(_SPANS)))
+    clear = [gap for gap, square in zip(sums[::2], sums[1::2], strict=True) if gap > least * math.sqrt(square)]
+    return float(max(clear, default=0) / received)
 
 
 def generations(facts: InputFacts) -> Check | None:

@@ -1,6 +1,7 @@
 """The sample that the checks share, chosen by hash.
 
-It has some views with all their children, and all the views of some triples of sender, receiver and content.
+It has some views with all their children, all the views of some triples of sender, receiver and content, and all that
+some users sent and received.
 """
 
 import math
@@ -50,8 +51,11 @@ def daily_strides(days: Window, row_counts: Sequence[RowCount]) -> Column:
 
 
 def is_sampled(strides: Column) -> Column:
-    """Whether an event is sampled, by its id or by its triple, or is the child of one that is sampled by its id."""
-    return _sampled(_key(), strides) | _sampled(hashed_id("parent_event_id"), strides) | _sampled(_triple(), strides)
+    """Whether an event is sampled: by its id or its parent's, by its triple, or by one of its two users."""
+    sampled = _sampled(_key(), strides)
+    for key in (hashed_id("parent_event_id"), _triple(), hashed_id("sender_id"), hashed_id("receiver_id")):
+        sampled |= _sampled(key, strides)
+    return sampled
 
 
 def sample_views(views: DataFrame, strides: Column) -> DataFrame:
@@ -77,6 +81,10 @@ class ViewSample:
     def triples(self) -> DataFrame:
         """All the views of an even sample of the triples of sender, receiver and content."""
         return self.rows.where(_sampled(F.col("triple"), F.lit(self.step)))
+
+    def of_users(self, end: str) -> DataFrame:
+        """All the views whose sender_id, or receiver_id, is among an even sample of the users, who is their user_id."""
+        return self.rows.where(_sampled(hashed_id(end), F.lit(self.step))).withColumn("user_id", F.col(end))
 
     @property
     def families(self) -> DataFrame:

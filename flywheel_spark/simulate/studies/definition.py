@@ -57,7 +57,7 @@ class Measure:
 
 MEASURES = {
     "share_views": Measure("experiment", ("flywheel", "dm", "dm_fo"), (*CLUSTERED, *ADJUSTED, "anchored", *INTERVALS)),
-    "lift": Measure("lift", ("anchored", "flywheel", "dm_assigned"), ("dm",)),
+    "lift": Measure("lift", ("anchored", "anchored_unaware", "flywheel", "dm_assigned"), ("dm",)),
     "watch_time": Measure("watch_time", ("anchored", "flywheel", "dm")),
     "reactivation": Measure("experiment", ("rescaled", "poisson", "ew", "hew"), ("anchored_rescaled",)),
     "looks": Measure("looks", ("last_day", "naive", "sequential_by_days", "sequential_by_users"), rate="alarm rate"),
@@ -181,14 +181,13 @@ def _contacts(name: str, sweep: dict[str, Any], **scenario: Any) -> Study:
     return Study(name=name, measure="spillover", replicates=1000, scenario=settings, sweep=sweep)
 
 
-def _lasting(name: str, sweep: dict[str, Any] | None = None, **scenario: Any) -> Study:
-    """On a platform like the demo's, where a view leads to about 0.4 more and the feature adds about a third."""
+def _lasting(name: str, **scenario: Any) -> Study:
+    """On a platform like the demo's, where a view leads to about 0.3 more and the feature adds about a quarter."""
     platform = {"users": 20_000, "graph": "watts_strogatz", "degree": 20, "receptivity": 1.5, "delta": 0.2}
-    return Study(name=name, measure="lift", replicates=1000, scenario=platform | scenario, sweep=sweep or {})
+    return Study(name=name, measure="lift", replicates=1000, scenario=platform | scenario)
 
 
-_OLD_LINKS = {"lag_hours": 48, "pre_period_days": 28}
-_SHARE_TIMES = {"write_shared_at": [True, False]}
+_OLD_LINKS = {"lag_hours": 48, "pre_period_days": 14, "write_shared_at": True}
 
 _GROUPS = {
     "anchored": (
@@ -213,9 +212,9 @@ _GROUPS = {
     "lasting": (
         _lasting("forwarding", visitors=0.5, forwarding=1),
         _lasting("invitees", invitees=0.5, receptivity=3),
-        _lasting("old-links", _SHARE_TIMES, **_OLD_LINKS),
-        _lasting("old-links-late", _SHARE_TIMES, rollout="even", **_OLD_LINKS),
-        _lasting("novelty", {"warm_up_days": [0, 7]}, delta=0, novelty=0.5),
+        _lasting("old-links", **_OLD_LINKS),
+        _lasting("old-links-late", rollout="even", **_OLD_LINKS),
+        _lasting("novelty", delta=0, novelty=0.5, warm_up_days=7),
     ),
     "spillover": (
         _contacts("contacts", _GRAPHS),

@@ -35,6 +35,7 @@ from flywheel_spark.simulate.studies.replications import lifts
 from flywheel_spark.simulate.world import CONTROL, World, build_world
 from flywheel_spark.stats.monte_carlo import stream
 from flywheel_spark.storage import Folder
+from flywheel_spark.watchers import watched
 
 PLATFORMS = 300
 SCHEMA_VERSION = 1
@@ -214,10 +215,10 @@ def run_platforms(count: int, seed: int, out: str, session: Callable[[], SparkSe
     outcomes = {number: found for number in range(count) if (found := _saved(checkpoints, seed, number))}
     left = [number for number in range(count) if number not in outcomes]
     if left:
-        pool = ThreadPoolExecutor(_AT_ONCE)
+        spark, pool = session(), ThreadPoolExecutor(_AT_ONCE)
         try:
-            with progress(len(outcomes), count) as advance:
-                for number, found in zip(left, pool.map(partial(try_platform, session(), seed), left), strict=True):
+            with progress(len(outcomes), count) as advance, watched(None):
+                for number, found in zip(left, pool.map(partial(try_platform, spark, seed), left), strict=True):
                     checkpoints.write({_checkpoint_name(seed, number): json.dumps(asdict(found)).encode()})
                     outcomes[number] = found
                     advance(1)

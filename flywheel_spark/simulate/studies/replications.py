@@ -148,12 +148,18 @@ def bernoulli(world: World, rng: np.random.Generator) -> Replication:
 
 
 def lifts(world: World, rng: np.random.Generator) -> Replication:
-    """The same for the lift in share views. The ordinary test counts late users from their assignment."""
-    plain = evidence_of(world.scenario, run_experiment(world, rng), _DESIGN)
+    """The same for the lift in share views. anchored_unaware has neither shared_at nor a warm-up."""
+    scenario, experiment = world.scenario, run_experiment(world, rng)
+    plain = evidence_of(scenario, experiment, _DESIGN)
     if not _has_both_arms(plain):
         return {}
     found = _all_estimates(VIEWS, overall_evidence(plain.table, plain.design))
     found.setdefault("dm_assigned", found["dm"])
+    found["anchored_unaware"] = found["anchored"]
+    if scenario.write_shared_at or scenario.warm_up_days:
+        unaware = scenario.model_copy(update={"write_shared_at": False, "warm_up_days": 0})
+        found["anchored_unaware"] = _estimate("anchored", VIEWS, evidence_of(unaware, experiment, _DESIGN))
+
     replication = {}
     for name, result in found.items():
         numbers = result.relative, result.relative_ci_low, result.relative_ci_high
