@@ -68,6 +68,13 @@ def enrolled_late(assignments, days=4, seed=0):
     return assignments.assign(assigned_at=(START + pd.to_timedelta(seconds, unit="s")).as_unit("us"))
 
 
+def with_share_times(events, seed=0):
+    """The events with a shared_at, half a day before the view on average. A tenth of the cells are empty."""
+    rng = np.random.default_rng(seed)
+    shared = events.event_time - pd.to_timedelta(rng.exponential(43_200, len(events)).round(), unit="s")
+    return events.assign(shared_at=shared.dt.as_unit("us").mask(rng.random(len(events)) < 0.1))
+
+
 def orders_of(assignments, lift=1.5, seed=0):
     """From four days before START to five days after it. Each user keeps a habit, and some are in no arm."""
     rng = np.random.default_rng(seed)
@@ -156,10 +163,8 @@ def assert_same(found, wanted, where="document", rel=1e-8):
 
 
 def numbers(document):
-    return {
-        key: document[key]
-        for key in ("start", "end", "events", "arms", "results", "checks", "log", "cascades", "capping", "days")
-    }
+    keys = "start", "end", "events", "arms", "results", "checks", "log", "cascades", "over_time", "capping", "days"
+    return {key: document[key] for key in keys}
 
 
 def read_json(path):

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping
 
 from flywheel_spark.checks import cascade, days, design, estimates, log, metrics, rollout, split, timing
+from flywheel_spark.checks.bias import Bias, judged
 from flywheel_spark.checks.check import Facts, InputFacts
 from flywheel_spark.documents.results import Check
 from flywheel_spark.engine.stages import stage
 
 __all__ = ["Facts", "InputFacts", "run_checks", "run_early_checks"]
 
-CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
+Outcome = Check | Bias | None
+
+CHECKS: tuple[Callable[[Facts], Outcome], ...] = (
     design.listed_users,
     design.randomised_by_user,
     split.sample_ratio,
@@ -48,7 +51,7 @@ CHECKS: tuple[Callable[[Facts], Check | None], ...] = (
 )
 """In the order shown. One that does not apply, or has nothing to measure, gives None."""
 
-_EARLY: tuple[Callable[[InputFacts], Check | None], ...] = (
+_EARLY: tuple[Callable[[InputFacts], Outcome], ...] = (
     design.other_experiments,
     log.resharers,
     log.distant_copies,
@@ -60,11 +63,12 @@ _EARLY: tuple[Callable[[InputFacts], Check | None], ...] = (
 """These have a query of their own and need no estimate, so they can run while the users are totalled."""
 
 
-def run_early_checks(facts: InputFacts) -> dict[Callable, Check | None]:
+def run_early_checks(facts: InputFacts) -> dict[Callable, Outcome]:
     with stage(facts.log.views.sparkSession, "Measuring the sample for the checks"):
         return {check: check(facts) for check in _EARLY}
 
 
-def run_checks(facts: Facts, early: Mapping[Callable, Check | None]) -> list[Check]:
+def run_checks(facts: Facts, early: Mapping[Callable, Outcome]) -> list[Check]:
     found = [early[check] if check in early else check(facts) for check in CHECKS]
-    return [check for check in found if check is not None]
+    settled = iter(judged([outcome for outcome in found if isinstance(outcome, Bias)], facts))
+    return [next(settled) if isinstance(outcome, Bias) else outcome for outcome in found if outcome is not None]

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from scipy.special import ndtr, ndtri
 
 from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text
+from flywheel_spark.checks.bias import Bias
 from flywheel_spark.checks.check import SURPRISING, USE_THE_ANCHORED, Facts, InputFacts, fail, ok, warn, worst
 from flywheel_spark.checks.design import lists_only_senders
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
@@ -32,7 +33,6 @@ _OTHER_MULTIPLIER = 1.02
 _OTHER_RATE = 1.25
 _ODD_DEPTHS = 0.01
 _MANY_OUTSIDE = 0.05
-_MUCH_LOOPED = 0.08
 _FEWEST_RECEIVERS = 100
 _SPANS = tuple(hours * MICROSECONDS_A_DAY // 24 for hours in (1, 6, 24))
 _TOO_MUCH_TRAFFIC = 1.2
@@ -209,7 +209,7 @@ def traffic(facts: Facts) -> Check | None:
     )
 
 
-def loop(facts: InputFacts) -> Check | None:
+def loop(facts: InputFacts) -> Check | Bias | None:
     """From when users begin shares. That is no experiment, so where `spillover` gives one, its check speaks instead."""
     anchor = facts.design.anchor
     if facts.design.spillover or not facts.days or not anchor.totals["y_d"]:
@@ -217,21 +217,18 @@ def loop(facts: InputFacts) -> Check | None:
     per_view = _begun_per_view(facts.sample)
     if per_view is None:
         return None
-    again = per_view * anchor.views / anchor.totals["y_d"]
     if not per_view:
         return ok("loop", "Users begin no more shares just after receiving a view than just before.")
-    found = f"Just after receiving a view, users send about {per_view:.2g} more direct views than just before."
-    if again <= _MUCH_LOOPED:
-        return ok("loop", f"{found} That is too few to matter.")
-    return warn(
+    return Bias(
         "loop",
-        f"{found} If views lead people to share other things, the estimate misses about {min(again, 1):.0%} of a "
-        "launch's effect. If people merely do both in one visit, it misses nothing.",
+        f"Just after receiving a view, users send about {per_view:.2g} more direct views than just before. They may "
+        "merely do both in one visit. But if views lead people to share other things, the effect is understated.",
         Message(
             "To tell which, run analyze with ",
             ExperimentSetting("spillover", True),
             " and a pre-period. Check too that every reshare is logged as one.",
         ),
+        of_effect=per_view * anchor.views / anchor.totals["y_d"],
     )
 
 
@@ -269,7 +266,7 @@ def _begun_per_view(sample: ViewSample) -> float | None:
     return float(max(clear, default=0) / received)
 
 
-def generations(facts: InputFacts) -> Check | None:
+def generations(facts: InputFacts) -> Check | Bias | None:
     anchor, counts, depths = facts.design.anchor, facts.counts, facts.totals.depths
     if depths == "logged" and counts.odd_depths > _ODD_DEPTHS * counts.read and not facts.log.all_views:
         return warn(
@@ -292,7 +289,7 @@ def generations(facts: InputFacts) -> Check | None:
     return _unused_depths(facts)
 
 
-def _unused_depths(facts: InputFacts) -> Check | None:
+def _unused_depths(facts: InputFacts) -> Check | Bias | None:
     """Whether direct views and reshares are passed on so differently that depths would change the estimate."""
     by_origin = _offspring_by_origin(facts.sample) if has_parents(facts.log.source) else {}
     if len(by_origin) < 2 or not by_origin[False].children:
@@ -310,9 +307,13 @@ def _unused_depths(facts: InputFacts) -> Check | None:
         direct.share, reshared.share, sum(views.share * (1 - views.share) / views.parents for views in both)
     ):
         return ok("generations", f"{found} That is no clear reason to tell generations apart.")
-    return warn(
-        "generations", f"{found} Without depths one q stands for all generations, which biases the effect.", advice
-    )
+    # The lift from resharing is in proportion to 1/(1 - q) of the reshares, where the estimate has that of all views.
+    # Rates tend to go on changing below the two generations that the sample shows, which about doubles the gap.
+    q = logged_rate(facts.design.anchor)
+    rates = reshared.rate, direct.rate * reshared.share / direct.share
+    gap = max(abs(rate - q) for rate in rates) / max(1 - q, 1e-12)
+    message = f"{found} Without depths one q stands for all generations, which biases the effect."
+    return Bias("generations", message, advice, of_resharing=2 * gap)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 from flywheel_spark.advice import ExperimentSetting, Message, Setting, Text, joined
+from flywheel_spark.checks.bias import Bias
 from flywheel_spark.checks.check import (
     SURPRISING,
     USE_THE_ANCHORED,
@@ -32,7 +33,6 @@ from flywheel_spark.stats.moments import means_of
 _MANY_EARLY = 0.1
 _MANY_MISCOUNTED = 0.001
 _UNEQUAL = 0.01
-_MUCH_MISSED = 0.05
 _MANY_LOGINS = 0.01
 _MOST_ARMS_NAMED = 3
 _ASSIGNED_EARLY = 0.01
@@ -132,7 +132,7 @@ def _undeclared(facts: Facts) -> Iterator[Finding]:
     )
 
 
-def views_received(facts: Facts) -> Check | None:
+def views_received(facts: Facts) -> Check | Bias | None:
     """Of direct views, since replies come back to those who send more; and of each metric's value per view."""
     design = facts.design
     if design.anchor.rollout.receivers:
@@ -176,7 +176,7 @@ def _on_receiving(facts: Facts) -> Text:
     return joined([*causes, echo, "Check too that arms were drawn user by user."])
 
 
-def _both_sides(facts: Facts) -> Check:
+def _both_sides(facts: Facts) -> Check | Bias:
     """The estimate adds the effects on senders and on receivers, which in truth multiply.
 
     Each side's difference holds a part of their product: the share of the other side that is treated. For senders it is
@@ -185,6 +185,7 @@ def _both_sides(facts: Facts) -> Check:
     design, means = facts.design, facts.evidence.means
     since = design.anchor.rollout.period
     included = "The anchored estimates include what treated users receive more, or less."
+    biases = []
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         sent, opened = (
@@ -198,15 +199,15 @@ def _both_sides(facts: Facts) -> Check:
         treated = in_arms * facts.summary.sizes[arm] / arms.users
         over_window = in_arms * arms.untreated_views(arm) / (arms.untreated_views() + arms.early())
         missed = (1 - treated - over_window) * sent.relative * opened.relative
-        if abs(missed) > _MUCH_MISSED * abs(sent.relative + opened.relative):
-            return warn(
-                "views_received",
-                f"{included} Users in {arm} send {sent.relative:+.0%} direct views and receive {opened.relative:+.0%}. "
-                "The estimate adds the two effects, but a launch multiplies them, which changes its lift by about "
-                f"{100 * missed:+.1f} points more.",
-                "Allow for that, or treat half of all eligible users from the start, where nothing is missed.",
-            )
-    return ok("views_received", included)
+        message = (
+            f"{included} Users in {arm} send {sent.relative:+.0%} direct views and receive {opened.relative:+.0%}. "
+            f"A launch multiplies the two effects, which changes its lift by about {100 * missed:+.1f} points more. "
+            "Here they are added, which biases the effect."
+        )
+        advice = "Allow for that, or treat half of all eligible users from the start, where nothing is missed."
+        size = abs(missed) / max(abs(sent.relative + opened.relative), 1e-12)
+        biases.append(Bias("views_received", message, advice, of_effect=size))
+    return max(biases, key=lambda bias: bias.of_effect) if biases else ok("views_received", included)
 
 
 def _received(facts: Facts) -> Iterator[tuple[str, str, Estimate]]:

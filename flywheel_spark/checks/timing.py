@@ -1,5 +1,6 @@
 """Checks that the window's days stand for those after a launch: that the effect holds, and that links are fresh."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark.advice import ExperimentSetting, Message, Text, Under, joined
-from flywheel_spark.checks.check import USE_THE_ANCHORED, Facts, Finding, InputFacts, ok, p_text, warn, warn_of
+from flywheel_spark.checks.bias import NEGLIGIBLE, Bias
+from flywheel_spark.checks.check import USE_THE_ANCHORED, Facts, InputFacts, ok, p_text, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.pipeline.log import has_parents
 from flywheel_spark.pipeline.sample import ViewSample
@@ -15,14 +17,12 @@ from flywheel_spark.stats.over_time import Change, changes
 
 _UNSTEADY = 0.01
 """Less strict than the other tests, since a miss passes a novelty off as a lasting gain."""
-_MUCH_CHANGED = 0.15
-"""Of the larger lift."""
+_ON_THE_FIRST_DAY = 2.5
+"""On exposure, the first day's lift must be this many times the later one; see `over_time.changes`."""
 _WEEK = 7
-_MANY_UNSEEN = 0.05
+_FEW_UNSEEN = 0.01
 _FEWEST_PAIRS = 20
 _HEAVIEST_WEIGHT = 20
-_LAGS_IN_A_WARM_UP = 3
-"""After so many mean lags, about one in twenty of the old links' views is still to come."""
 
 _LOG_SHARE_TIMES = Message("log when each was shared, and name that column shared_at ", Under("events", "columns"), ".")
 
@@ -33,7 +33,7 @@ def effect_over_time(facts: Facts) -> Check | None:
         return None
     clear = [change for change in found if change.p_value * len(found) < _UNSTEADY and _is_large(change)]
     if not clear:
-        return ok("effect_over_time", f"{_both_lifts(facts, found[0])} That is no clear change.")
+        return ok("effect_over_time", f"{_both_lifts(facts, found[0])} That shows no change that matters.")
     change = min(clear, key=lambda change: change.p_value)
     fades = (change.later - change.first) * change.first < 0 and abs(change.later) < abs(change.first)
     if fades:
@@ -44,12 +44,19 @@ def effect_over_time(facts: Facts) -> Check | None:
 
 
 def _is_large(change: Change) -> bool:
-    return abs(change.later - change.first) > _MUCH_CHANGED * max(abs(change.first), abs(change.later))
+    """Whether the lift over all the days is off the later one."""
+    if change.split == 1 and abs(change.first) < _ON_THE_FIRST_DAY * abs(change.later):
+        return False
+    return abs(change.later - change.overall) > NEGLIGIBLE * max(abs(change.overall), abs(change.later))
 
 
 def _both_lifts(facts: Facts, change: Change) -> str:
-    warm_up = facts.design.anchor.rollout.warm_up_days
-    days = f"their first {change.split - warm_up} days{' after the warm-up' if warm_up else ''}"
+    if facts.design.anchor.rollout.warm_up_days:
+        days = f"the first {change.split - change.begins} days after their warm-up"
+    elif change.begins:
+        days = f"their days {change.begins + 1} to {change.split}"
+    else:
+        days = "their first day" if change.split == 1 else f"their first {change.split} days"
     return (
         f"Users in {change.arm} sent {change.first:+.1%} views in {days}, and {change.later:+.1%} later "
         f"({p_text(change.p_value)})."
@@ -88,57 +95,74 @@ class Lags:
     """The reshares whose parent is not in the window, as a share of the same."""
 
 
-def young_window(facts: InputFacts) -> Check | None:
+def young_window(facts: InputFacts) -> Check | Bias | None:
     lags = _measure_lags(facts.sample) if has_parents(facts.log.source) else None
-    findings = list(_old_links_left_out(facts))
+    left_out = _old_links_left_out(facts)
     if lags is None or lags.pairs < _FEWEST_PAIRS:
-        return warn_of("young_window", findings) if findings else None
+        return left_out
     found = (
         f"A reshare is viewed {lags.mean_hours:.3g} hours after its parent on average, so about {lags.unseen:.0%} of "
         "this window's reshares come after its end."
     )
-    findings += _late_views(facts, lags)
-    if findings:
-        return warn_of("young_window", [(found, ""), *findings])
-    if lags.unseen > _MANY_UNSEEN:
-        found += " About as many come in from before its start, and the estimate allows for those."
-    return ok("young_window", found)
+    biases = [bias for bias in (left_out, _diluted(facts, lags), _cut_short(facts, lags)) if bias]
+    if not biases:
+        allowed_for = " The estimate allows for that." if lags.unseen > _FEW_UNSEEN else ""
+        return ok("young_window", found + allowed_for)
+    return Bias(
+        "young_window",
+        joined([found, *(bias.message for bias in biases)]),
+        joined(dict.fromkeys(bias.advice for bias in biases)),
+        of_effect=sum(bias.of_effect for bias in biases),
+        of_resharing=sum(bias.of_resharing for bias in biases),
+    )
 
 
-def _late_views(facts: InputFacts, lags: Lags) -> Iterator[Finding]:
-    run_longer = "the experiment run until the window is at least 25 times as long as that lag."
-    if lags.unseen - lags.orphans > _MANY_UNSEEN:
-        yield "Far fewer come in from before its start, which pulls q and the multiplier down.", f"Let {run_longer}"
-        return
-    rollout, anchored = facts.design.anchor.rollout, facts.design.headline == "anchored"
-    outlasted = 24 * rollout.warm_up_days >= _LAGS_IN_A_WARM_UP * lags.mean_hours
-    if lags.unseen <= _MANY_UNSEEN or outlasted or (rollout.old_links and anchored):
-        return
-    diluted = "The first days then count views of links that the treatment never touched, which dilutes the effect."
+def _diluted(facts: InputFacts, lags: Lags) -> Bias | None:
+    """By links from before each user's assignment. Users who come late have about half the window, and so twice that."""
+    rollout = facts.design.anchor.rollout
+    old = 2 * lags.unseen if rollout.late else min(lags.unseen, lags.orphans)
+    old *= math.exp(-24 * rollout.warm_up_days / max(lags.mean_hours, 1e-12))
+    if old <= _FEW_UNSEEN or (rollout.old_links and facts.design.headline == "anchored"):
+        return None
+    advice: Text = "To tell old links apart, " + _LOG_SHARE_TIMES
     if rollout.old_links:
-        yield diluted, USE_THE_ANCHORED
+        advice = USE_THE_ANCHORED
     elif facts.settings.shared_at and facts.task.begins is None:
-        yield diluted, "Set start, so that shared_at tells the old links apart."
-    else:
-        yield diluted, "To tell old links apart, " + _LOG_SHARE_TIMES + f" Or let {run_longer}"
+        advice = "Set start, so that shared_at tells the old links apart."
+    message = "The first days count views of links that the treatment never touched, which dilutes the effect."
+    return Bias("young_window", message, advice, of_effect=old)
 
 
-def _old_links_left_out(facts: InputFacts) -> Iterator[Finding]:
+def _cut_short(facts: InputFacts, lags: Lags) -> Bias | None:
+    """Where sharing began with the window or grew fast in it, the reshares that it loses are not made up for."""
+    lost = lags.unseen - lags.orphans
+    if lost <= max(lags.orphans, _FEW_UNSEEN):
+        return None
+    totals = facts.design.anchor.totals
+    return Bias(
+        "young_window",
+        "Far fewer come in from before its start, which pulls down q, the multiplier and so the effect.",
+        "Let the experiment run until the window is at least 25 times as long as that lag.",
+        of_resharing=lost * (totals["y_d"] + totals["y_s"]) / max(totals["y_d"], 1),
+    )
+
+
+def _old_links_left_out(facts: InputFacts) -> Bias | None:
     """On exposure, a launch is taken to change no early view. That is too cautious for links from before the window."""
     rollout, begins = facts.design.anchor.rollout, facts.task.begins
     if not (rollout.on_exposure and rollout.old_links) or begins is None:
-        return
+        return None
     is_old = (F.coalesce("shared", "time") < begins).cast("int")
     (share,) = facts.sample.views.agg(F.avg(is_old)).collect()[0]
-    if share and share > _MANY_UNSEEN:
-        yield (
-            Message(
-                f"{share:.0%} of the views are of links from before the start. With ",
-                ExperimentSetting("enrolment", "exposure"),
-                " a launch is taken not to change those, so its lasting effect is larger by about that share.",
-            ),
-            Message("For an upper bound, set ", ExperimentSetting("enrolment", "rollout"), "."),
-        )
+    if not share or share <= _FEW_UNSEEN:
+        return None
+    message = Message(
+        f"{share:.0%} of the views are of links from before the start. With ",
+        ExperimentSetting("enrolment", "exposure"),
+        " a launch is taken not to change those, which understates the lasting effect.",
+    )
+    advice = Message("For an upper bound, set ", ExperimentSetting("enrolment", "rollout"), ".")
+    return Bias("young_window", message, advice, of_effect=share)
 
 
 def _measure_lags(sample: ViewSample) -> Lags | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import product, zip_longest
 
 from flywheel_spark.documents.results import Band
 from flywheel_spark.stats.columns import Column, Y, distinct, from_day
@@ -49,24 +49,35 @@ class Change:
     """A treatment's lift in each user's first days after any warm-up, against its lift later."""
 
     arm: str
+    begins: int
     split: int
-    """The days since assignment after which "later" begins."""
+    """The first days lie between these two, in days since assignment."""
     first: float
     later: float
+    overall: float
+    """The lift in both together."""
     p_value: float
 
 
 def changes(design: Design, moments: Mapping[Group, Moments]) -> Iterator[Change]:
-    """For each treatment and each split that the window reaches beyond."""
-    warm_up, means = design.anchor.rollout.warm_up_days, means_of(moments)
-    splits = [warm_up + days for days in _SPLITS if warm_up + days in _edges_in(design, moments)]
-    for arm in design.treatments:
+    """For each treatment and each split that the window reaches beyond.
+
+    On exposure, the first day holds the very visit that brought each user in. Light users then weigh more in it than
+    in any later day, so its lift can differ without any change in time. It is compared apart.
+    """
+    rollout, means = design.anchor.rollout, means_of(moments)
+    begins = rollout.warm_up_days
+    spans = [_Days(begins, begins + days) for days in _SPLITS]
+    if rollout.on_exposure and not begins:
+        spans = [*(_Days(1, days) for days in _SPLITS), _Days(0, 1)]
+    for arm, first in product(design.treatments, spans):
+        if first.until is None or first.until not in _edges_in(design, moments):
+            continue
         comparison = design.comparison(VIEWS, arm)
-        for split in splits:
-            ratios = _ratios(comparison, _Days(warm_up, split), _Days(split, None))
-            gap = contrast(ratios, comparison, means, design.alpha)
-            if gap.control is not None and gap.treatment is not None and gap.p_value is not None:
-                yield Change(arm, split, gap.control - 1, gap.treatment - 1, gap.p_value)
+        gap = contrast(_ratios(comparison, first, _Days(first.until, None)), comparison, means, design.alpha)
+        overall = contrast(_Days(first.first, None).statistic(comparison), comparison, means, design.alpha).relative
+        if gap.control is not None and gap.treatment is not None and gap.p_value is not None and overall is not None:
+            yield Change(arm, first.first, first.until, gap.control - 1, gap.treatment - 1, overall, gap.p_value)
 
 
 @dataclass(frozen=True)

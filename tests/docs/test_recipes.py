@@ -90,14 +90,16 @@ def links_and_clicks(events, folder):
     clicks = events[["event_id", "link_id", "receiver_id", "event_time"]]
     clicks = clicks.set_axis(["click_id", "link_id", "visitor_id", "clicked_at"], axis=1)
     write_partitions(clicks, folder / "clicks", events.event_time.dt.strftime("%Y-%m-%d"))
-    links = events.drop_duplicates("link_id")[["link_id", *shares]]
-    return links.set_axis(["link_id", "creator_id", "content_id", "from_click_id"], axis=1)
+    links = events.sort_values("event_time").drop_duplicates("link_id")[["link_id", *shares, "event_time"]]
+    return links.set_axis(["link_id", "creator_id", "content_id", "from_click_id", "created_at"], axis=1)
 
 
 @pytest.mark.spark35
 def test_links_and_clicks(analyze_recipe, tmp_path):
     links = links_and_clicks(EVENTS, tmp_path)
-    assert_views_as_in(analyze_recipe("Links and clicks", links=links), EVENTS)
+    found = analyze_recipe("Links and clicks", links=links)
+    assert_views_as_in(found, EVENTS)
+    assert found["settings"]["shared_at"]
 
 
 def test_links_and_clicks_without_a_parent(analyze_recipe, tmp_path):
@@ -120,6 +122,7 @@ def test_shares_and_all_views(analyze_recipe):
     views = pd.concat(pd.DataFrame(columns).assign(viewed_at=EVENTS.event_time) for columns in views)
     source = EVENTS.parent_event_id.fillna(-EVENTS.event_id)
     shares = pd.DataFrame({"share_id": EVENTS.event_id, "user_id": EVENTS.sender_id, "from_view_id": source})
+    shares["shared_at"] = EVENTS.event_time
     assert_views_as_in(analyze_recipe("Shares and all views", shares=shares, views=views), EVENTS)
 
 

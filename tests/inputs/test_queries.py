@@ -141,13 +141,13 @@ def test_the_default_engine_for_a_query_is_spark():
 
 
 def test_a_named_table_that_is_rewritten_during_the_run_stops_it(tmp_path, monkeypatch):
-    document = pipeline.results_document
+    document = pipeline._document
 
     def rewriting(*args):
         EVENTS[:10].to_parquet(tmp_path / "views.parquet")
         return document(*args)
 
-    monkeypatch.setattr(pipeline, "results_document", rewriting)
+    monkeypatch.setattr(pipeline, "_document", rewriting)
     with pytest.raises(InputError, match="changed while it was being read"):
         analyzed(tmp_path, "SELECT * FROM views")
 

@@ -11,7 +11,7 @@ from tests.support import gradient
 
 
 def table_of(events, users, generations, assigned):
-    """By user: the columns of `anchored_reference`, with the sent ones since `assigned`; early, early1, ud, u and uo."""
+    """By user: the columns of `anchored_reference`, the sent ones since `assigned`; early, early1, ud, u and uo."""
     shared = events.shared_at.fillna(events.event_time) if "shared_at" in events else events.event_time
     sent_early = shared < events.sender_id.map(assigned)
     table = columns(events[~sent_early], users.index, generations)

@@ -20,11 +20,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import SparkSession
+from scipy.special import ndtri
 
 import flywheel_spark
 from flywheel_spark.analysis.run import analyze_task
 from flywheel_spark.config import Config, revised, validated
-from flywheel_spark.documents.results import SHARE_VIEWS
+from flywheel_spark.documents.results import SHARE_VIEWS, Row
 from flywheel_spark.errors import InputError
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.terminal import progress, table_text
@@ -33,20 +34,20 @@ from flywheel_spark.simulate.log import assignments_table, event_tables
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies.replications import lifts
 from flywheel_spark.simulate.world import CONTROL, World, build_world
+from flywheel_spark.stats.delta import stretch
 from flywheel_spark.stats.monte_carlo import stream
 from flywheel_spark.storage import Folder
 from flywheel_spark.watchers import watched
 
 PLATFORMS = 300
 SCHEMA_VERSION = 1
-ALPHA = 0.01
 KINDS = ("right", "right but warned", "wrong but warned", "wrong in silence")
 
 _ERROR_TO_SHOW = 0.25
 """As a share of the lift. The 99% interval of a platform should reach no further than this."""
 _PILOT_USERS = 10_000
 _PILOTS = 3
-_WIDTH_OF_99 = 2.576 / 1.96
+_Z_95, _Z_99 = -ndtri(0.025), -ndtri(0.005)
 _ROOM_FOR_CHANCE = 1.3
 _MOST_USERS, _MOST_VIEWS = 200_000, 1_000_000
 _AT_ONCE = 3
@@ -104,6 +105,10 @@ def _network(rng: np.random.Generator) -> dict[str, Any]:
         "coupled": _one_of(rng, True, False),
         "spectral_radius": rng.uniform(0.3, 0.95),
     }
+    if settings["graph"] == "watts_strogatz":
+        settings["rewiring"] = rng.uniform(0.05, 0.3)
+    if settings["graph"] == "block_model":
+        settings["blocks"] = _one_of(rng, 3, 10)
     settings |= _sometimes(rng, 0.3, close_contacts=rng.uniform(2, 6))
     settings |= _sometimes(rng, 0.3, active_friends=True)
     settings |= _sometimes(rng, 0.2, homogeneous=True)
@@ -121,6 +126,8 @@ def _audience(rng: np.random.Generator) -> dict[str, Any]:
 def _enrolment(rng: np.random.Generator) -> dict[str, Any]:
     settings = {"exposure": _one_of(rng, 0.3, 0.5, 1.0), "split": _one_of(rng, 0.5, 0.5, 0.3)}
     rollout = {"rollout": _one_of(rng, "ramp", "even", "active_first")} | _sometimes(rng, 0.3, early_split=0.15)
+    if rollout["rollout"] == "ramp":
+        rollout |= {"change_day": _one_of(rng, 3, 5, 7), "early_exposure": _one_of(rng, 0.05, 0.1)}
     joining: dict[str, Any] = _one_of(
         rng, {}, {}, {}, rollout, rollout, {"staggered": True}, {"assign_on_sharing": True}
     )
@@ -162,7 +169,7 @@ def _users_needed(pilot: World, rng: np.random.Generator) -> float:
     widths = []
     for _ in range(_PILOTS):
         _, low, high = lifts(pilot, rng).get("anchored", (0, 0, math.inf))
-        widths.append(_WIDTH_OF_99 * (high - low))
+        widths.append((high - low) * _Z_99 / _Z_95)
     too_wide = float(np.median(widths)) / (2 * _ERROR_TO_SHOW * pilot.lift)
     return _PILOT_USERS * max(_ROOM_FOR_CHANCE * too_wide**2, 1)
 
@@ -191,7 +198,7 @@ def team_config(scenario: Scenario) -> Config:
         experiment["phases"] = [{"start": scenario.start + dt.timedelta(scenario.change_time), "split": split}]
     if scenario.affects_receivers:
         experiment["affects"] = "both"
-    return validated(Config, {"alpha": ALPHA, "events": {}, "assignments": {}, "experiments": [experiment]})
+    return validated(Config, {"events": {}, "assignments": {}, "experiments": [experiment]})
 
 
 def try_platform(spark: SparkSession, seed: int, number: int) -> Outcome:
@@ -204,7 +211,18 @@ def try_platform(spark: SparkSession, seed: int, number: int) -> Outcome:
     (row,) = (row for row in results.results if row.headline and row.metric == SHARE_VIEWS)
     warnings = [check.name for check in results.checks if check.status != "ok"]
     settings = world.scenario.model_dump(mode="json", exclude_defaults=True)
-    return Outcome(settings, world.lift, row.relative, row.relative_ci_low, row.relative_ci_high, warnings)
+    return Outcome(settings, world.lift, row.relative, *_at_99(row), warnings)
+
+
+def _at_99(row: Row) -> tuple[float | None, float | None]:
+    """The ends of the lift's interval, as `delta.compare` gives them for that level. The team's own level is 95%."""
+    if row.relative is None or row.relative_ci_low is None or row.relative_ci_high is None:
+        return None, None
+    assert row.se is not None and row.control is not None and row.treatment is not None
+    near = min(row.relative - row.relative_ci_low, row.relative_ci_high - row.relative) * _Z_99 / _Z_95
+    far = near * stretch(_Z_99 * row.se, row.control, row.treatment, "level")
+    below, above = (near, far) if row.relative >= 0 else (far, near)
+    return float(row.relative - below), float(row.relative + above)
 
 
 def run_platforms(count: int, seed: int, out: str, session: Callable[[], SparkSession]) -> list[Outcome]:

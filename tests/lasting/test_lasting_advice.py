@@ -1,0 +1,99 @@
+"""Each check on a simulated log with its fault, and its advice followed to the truth."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import flywheel_spark
+from flywheel_spark.simulate.experiment import run_experiment
+from flywheel_spark.simulate.log import assignments_table, event_tables
+from flywheel_spark.simulate.scenario import Scenario
+from flywheel_spark.simulate.world import build_world
+from tests.support import check, faults, row
+
+PLATFORM = {"users": 8000, "graph": "watts_strogatz", "degree": 10, "receptivity": 1.0, "exposure": 1.0}
+PLATFORM |= {"write_depth": True}
+WINDOW = {"start": "2026-11-01", "end": "2026-11-14"}
+
+
+def simulated(**settings):
+    """The events, the assignments and the true lift."""
+    world, rng = build_world(Scenario(**PLATFORM | settings), 0), np.random.default_rng(0)
+    run, ids = run_experiment(world, rng), pa.array(np.arange(world.network.users))
+    events = pa.concat_tables(event_tables(world, run, ids, rng).values())
+    return events.to_pandas(), assignments_table(world, run, ids), world.lift
+
+
+def holds(document, truth):
+    found = row(document, estimator="anchored")
+    return found["relative_ci_low"] < truth < found["relative_ci_high"]
+
+
+def test_a_steady_effect_is_quiet_and_is_worded_as_an_average(spark):
+    events, assignments, truth = simulated(delta=0.3)
+    result = flywheel_spark.analyze(events, assignments, trend=False, **WINDOW)
+    document, page = result.to_dict(), result.to_html()
+    assert faults(document) == {}
+    assert [check(document, name)["status"] for name in ("effect_over_time", "loop")] == ["ok", "ok"]
+    assert holds(document, truth)
+    assert "the average over these 14 days" in page
+    assert "would have added" in page
+    assert all(band in page for band in ("Day 1<", "Days 2 to 3", "Days 4 to 7", "Days 8 to 14"))
+    assert "rests on only" not in document["decisions"]["treatment"]["reason"]
+
+
+def test_a_novelty_is_flagged_and_the_advised_warm_up_finds_that_nothing_lasts(analyze):
+    events, assignments, truth = simulated(delta=0, novelty=0.8, half_life_days=1.5)
+    fooled = analyze(events, assignments, **WINDOW)
+    found = check(fooled, "effect_over_time")
+    assert (found["status"], holds(fooled, truth)) == ("warn", False)
+    assert "wears off" in found["message"]
+    assert "warm_up_days = 7" in found["advice"]
+    assert "shared_at" not in found["advice"]
+
+    result = flywheel_spark.analyze(events, assignments, warm_up_days=7, trend=False, **WINDOW)
+    assert holds(result.to_dict(), truth)
+    assert faults(result.to_dict()) == {}
+    assert "the lasting effect, after each user" in result.to_html()
+
+
+def test_old_links_are_flagged_and_shared_at_leads_to_the_truth(analyze):
+    events, assignments, truth = simulated(delta=0.5, lag_hours=60, pre_period_days=14, write_shared_at=True)
+    diluted = analyze(events.drop(columns="shared_at"), assignments, **WINDOW)
+    assert not holds(diluted, truth)
+    assert faults(diluted) == {"effect_over_time": "warn", "young_window": "warn"}
+    assert all("shared_at" in check(diluted, name)["advice"] for name in faults(diluted))
+    assert "builds up" in check(diluted, "effect_over_time")["message"]
+
+    mended = analyze(events, assignments, **WINDOW)
+    assert holds(mended, truth)
+    assert faults(mended) == {}
+
+
+def test_share_times_do_not_quiet_a_log_that_began_with_the_window(analyze):
+    events, assignments, _ = simulated(delta=0.5, lag_hours=60, write_shared_at=True, receptivity=1.8)
+    assert "Far fewer come in" in check(analyze(events, assignments, **WINDOW), "young_window")["message"]
+
+
+def test_one_link_for_all_of_a_users_shares_is_noticed(analyze):
+    events, assignments, _ = simulated(delta=0.5, pre_period_days=3)
+    made_once = events.assign(shared_at=events.groupby("sender_id").event_time.transform("min"))
+    found = check(analyze(made_once, assignments, **WINDOW), "enrolment")
+    assert found["status"] == "warn"
+    assert "pass the same link on again" in found["advice"]
+
+
+def test_views_that_lead_to_new_shares_are_flagged_with_their_size(analyze):
+    events, assignments, truth = simulated(delta=0.5, loop=0.25)
+    document = analyze(events, assignments, **WINDOW)
+    found = check(document, "loop")
+    assert (found["status"], holds(document, truth)) == ("warn", False)
+    assert "spillover = true" in found["advice"]
+    assert float(found["message"].split("about ")[1].split()[0]) == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.parametrize(("options", "words"), [({}, "5 days of data:"), ({"warm_up_days": 4}, "1 day of data after")])
+def test_a_decision_on_under_a_week_says_so(analyze, options, words):
+    events, assignments, _ = simulated(users=2000, days=5)
+    document = analyze(events, assignments, start="2026-11-01", **options)
+    assert f"rests on only {words}" in document["decisions"]["treatment"]["reason"]
