@@ -47,7 +47,7 @@ def _noise(facts: Facts) -> float:
 
 
 def _from_resharing(facts: Facts) -> float:
-    """The largest share of a lift that the direct views do not explain. It is 1 where no lift is clear enough to say."""
+    """The largest share of a lift that the direct views do not explain. It is 1 where no lift is clear."""
     shares = []
     if _noise(facts) < 1 / 3:
         for cascade in cascades_of(facts.evidence, facts.rows).values():

@@ -118,7 +118,7 @@ def young_window(facts: InputFacts) -> Check | Bias | None:
 
 
 def _diluted(facts: InputFacts, lags: Lags) -> Bias | None:
-    """By links from before each user's assignment. Users who come late have about half the window, and so twice that."""
+    """By links from before assignment. They are twice the share for late users, who have half the window."""
     rollout = facts.design.anchor.rollout
     old = 2 * lags.unseen if rollout.late else min(lags.unseen, lags.orphans)
     old *= math.exp(-24 * rollout.warm_up_days / max(lags.mean_hours, 1e-12))
