@@ -59,7 +59,7 @@ def submit(cluster, dist, tmp_path):
         archive, log = dist / "flywheel_spark.zip", tmp_path / "submit.log"
         command = [servers.BIN / "spark-submit", "--master", cluster[0], "--py-files", archive, *servers.conf(settings)]
         # With so few cells, the per-user table is too large for the driver to hold.
-        with servers.running([*command, JOBS / f"{job}.py", *arguments], log, FLYWHEEL_DRIVER_CELLS="3000") as process:
+        with servers.running([*command, JOBS / f"{job}.py", *arguments], log, FLYWHEEL_DRIVER_CELLS="2500") as process:
             yield process, log
             assert process.wait(timeout=900) == 0, log.read_text()[-3000:]
         assert len(set(re.findall(r"Finished task .*\(executor (\d+)\)", log.read_text()))) > 1
