@@ -53,10 +53,9 @@ def released(spark, tmp_path, monkeypatch):
     Path("flywheel.toml").write_text(f'headline = "flywheel"\n{Path("flywheel.toml").read_text()}')
     spark.read.parquet(str(V1 / "assignments.parquet")).createOrReplaceTempView("released_assignments")
 
-    def run(command, since=""):
-        spark.read.parquet(str(V1 / "events.parquet")).where(f"dt >= '{since}'").createOrReplaceTempView(
-            "released_events"
-        )
+    def run(command, since="", more_columns=()):
+        events = spark.read.parquet(str(V1 / "events.parquet")).selectExpr("*", *more_columns)
+        events.where(f"dt >= '{since}'").createOrReplaceTempView("released_events")
         assert main([*command.split(), "--config", "flywheel.toml"]) == 0
 
     yield run
@@ -221,6 +220,36 @@ def test_state_with_late_users_is_used_after_the_early_days_have_expired(release
     found, whole = read_json(Path("reports/test/2026-10-31/results.json")), read_json(Path("again/results.json"))
     assert_same_estimates(found, whole)
     assert found["enrolment"]["early_views"] == whole["enrolment"]["early_views"] > 0
+
+
+SHARED_AT = ["timestamp_micros(unix_micros(event_time) - event_id % 30 * 3600000000) AS shared_at"]
+
+
+def with_a_warm_up():
+    config = Path("flywheel.toml")
+    config.write_text(config.read_text().replace('"flywheel"', '"anchored"', 1) + "\nwarm_up_days = 1\n")
+
+
+@pytest.mark.slow
+def test_state_with_share_times_and_a_warm_up_is_used_after_the_early_days_have_expired(released, spark):
+    with_late_users(spark)
+    with_a_warm_up()
+    for folder in ("state", "reports"):
+        shutil.rmtree(folder)
+    shutil.copytree(V1.with_name("v6") / "state", "state")
+    released("daily --as-of 2026-10-31", since="2026-10-29", more_columns=SHARED_AT)
+    released("analyze --end 2026-10-31 --no-trend --out again", more_columns=SHARED_AT)
+    found, whole = read_json(Path("reports/test/2026-10-31/results.json")), read_json(Path("again/results.json"))
+    assert_same_estimates(found, whole)
+    assert_same(found["over_time"]["treatment"], whole["over_time"]["treatment"])
+
+
+@pytest.mark.slow
+def test_released_state_is_used_whole_though_the_log_has_share_times_that_it_did_not_read(released):
+    released("daily --as-of 2026-10-31", since="2026-10-29", more_columns=SHARED_AT)
+    found, stored = read_json(Path("reports/test/2026-10-31/results.json")), read_json(V1 / "analyze" / "results.json")
+    assert estimate(found) == pytest.approx(estimate(stored))
+    assert (check(found, "missing_days")["status"], check(found, "stored_days")["status"]) == ("ok", "warn")
 
 
 @pytest.mark.slow

@@ -448,9 +448,7 @@ def _control_shares(comparison: Comparison[LogMetric], points: Points) -> Iterat
         control, _ = comparison.pair(later.points)
         yield Requirement(
             sent(control) > ROUNDING,
-            lambda: (
-                f"No user in the control has shared after their warm-up yet (warm_up_days = {rollout.warm_up_days})."
-            ),
+            lambda: "No user in the control has shared after their warm-up yet.",
         )
     if comparison.anchor.traffic is None:
         control, _ = comparison.pair(everyone.points)

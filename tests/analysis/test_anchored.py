@@ -26,7 +26,8 @@ def test_five_users_worked_by_hand(analyze):
     events = pd.DataFrame(sent, columns=["sender_id", "receiver_id", "depth"])
     document = analyze(events, pd.DataFrame({"user_id": [1, 2, 3, 4], "arm": ["control"] * 2 + ["treatment"] * 2}))
     found = row(document, estimator="anchored")
-    assert document["log"] == {"totals": {"y_d": 12, "y_s": 4}, "generations": 1, "eligible_users": 4}
+    totals = {"y_d": 12, "y_s": 4}
+    assert document["log"] == {"totals": totals, "generations": 1, "eligible_users": 4, "outside_reshares": None}
     assert (found["control"], found["treatment"]) == pytest.approx((10 / (1 - 2 / 16) / 4, 14 / (1 - 6 / 16) / 4))
     assert row(document)["effect"] == pytest.approx(3.5 / (1 - 0.75) - 2.5 / (1 - 0.25))
     assert row(document, estimator="dm")["effect"] == 2
@@ -133,9 +134,14 @@ def test_a_depth_column_with_a_gap_cannot_break_the_chain(analyze, deep):
     assert ours(analyze(events, deep[1])) == anchored(events, deep[1])
 
 
-def test_unused_depths_are_flagged_only_when_q_differs_by_generation(analyze, deep):
-    found = check(analyze(deep[0].drop(columns="depth"), deep[1]), "generations")
+def test_unused_depths_are_flagged_only_when_q_differs_by_generation_and_that_can_bias_the_effect(analyze, deep):
+    events, assignments = deep[0].drop(columns="depth"), deep[1]
+    of_control = events.sender_id.isin(assignments.user_id[assignments.arm == "control"])
+    fewer_reshares = events[~(of_control & events.parent_event_id.notna() & (events.event_id % 3 == 0))]
+    found = check(analyze(fewer_reshares, assignments), "generations")
     assert (found["status"], "derive_depth" in found["advice"]) == ("warn", True)
+    on_direct_views_alone = check(analyze(events, assignments), "generations")
+    assert (on_direct_views_alone["status"], "too little to matter" in on_direct_views_alone["message"]) == ("ok", True)
     assert check(analyze(*deep_log(rates=[0.5])), "generations")["status"] == "ok"
 
 

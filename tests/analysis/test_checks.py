@@ -21,7 +21,7 @@ def test_a_healthy_experiment_passes_every_check(analyze, log):
             *("sample_ratio", "users_in_two_arms", "users_in_log", "dropped_rows", "origins", "reshare_rate"),
             *("views_received", "heavy_users", "aa_calibration", "young_window", "missing_days", "pre_period"),
             *("representative_arms", "generations", "input_files", "event_ids", "outsized_users", "unusual_days"),
-            *("randomised_by_user", "repeated_views", "resharers"),
+            *("randomised_by_user", "repeated_views", "resharers", "loop"),
         ],
         "ok",
     )

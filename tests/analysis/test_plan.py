@@ -34,5 +34,6 @@ def test_visitors_are_not_counted(spark, with_visitors):
     assert events.receiver_id.nunique() > 3000
     assert everyone(events, assignments) == 1000
     assert everyone(events, assignments[:500]) == pytest.approx(1000, rel=0.1)
-    assert everyone(events) == events.sender_id[events.event_time.dt.day <= 28].nunique()
+    begun = events[(events.event_time.dt.day <= 28) & events.parent_event_id.isna()]
+    assert everyone(events) == begun.sender_id.nunique()
     assert everyone(events, population=1000) == 1000

@@ -31,7 +31,7 @@ def test_analyze_through_spark_connect(connect_server, local, tmp_path, platform
     config, wanted = local
     command = [sys.executable, "-c", CLIENT, platform, "analyze", "--config", config, "--out", tmp_path]
     command += ["--no-trend"] * (platform == "connect")
-    cells = {"FLYWHEEL_DRIVER_CELLS": "3000"} if platform == "connect" else {}  # the executors then summarise
+    cells = {"FLYWHEEL_DRIVER_CELLS": "2500"} if platform == "connect" else {}  # the executors then summarise
     done = subprocess.run(command, env=os.environ | connect_server | cells, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     assert "on the driver" not in done.stderr

@@ -65,6 +65,12 @@ def test_the_two_ends_are_named_only_when_their_names_tell(init, sender, receive
     ]
 
 
+@pytest.mark.parametrize("name", ["link_created_at", "sentAt", "share_time", "invited_at"])
+def test_the_time_of_the_share_is_told_from_that_of_the_view(name):
+    fits = candidates(EVENTS, ["viewed_at", name])
+    assert (fits["event_time"], fits["shared_at"]) == (["viewed_at"], [name])
+
+
 def test_values_that_speak_against_a_name_and_rival_names_are_left_as_comments(init):
     log = {"sharer_id": 1, "inviter_id": 2, "viewer_id": 3, "view_id": 7, "hops": [0, 1, 0], "scroll_depth": 4}
     config, text, said = init(pd.DataFrame(log))

@@ -13,8 +13,9 @@ def test_the_estimate_comes_with_views_a_day_and_the_ordinary_answer(document, r
     (verdict,) = verdicts(document(row(0.2, se=0.05), row(0.1, estimator="dm", headline=False), days=WEEK))
     assert (verdict.label, verdict.decision.reason) == ("Launch", "This arm raises share views.")
     assert verdict.findings == [
-        "The estimate for share views is +20.0% (95% interval +10.2% to +29.8%).",
-        "A launch would add about 2,570 share views a day (+1,310 to +3,830).",  # 0.2 for each of 90,000, over 7 days
+        "The estimate for share views is +20.0% (95% interval +10.2% to +29.8%). That is the average over these 7 days.",
+        # 0.2 for each of 90,000 users, over 7 days
+        "In that time, a launch would have added about 2,570 share views a day (+1,310 to +3,830).",
         "An ordinary A/B test would have said +10.0% (+6.1% to +13.9%).",
     ]
 
@@ -22,7 +23,7 @@ def test_the_estimate_comes_with_views_a_day_and_the_ordinary_answer(document, r
 def test_a_view_can_have_another_name(document, row):
     (verdict,) = verdicts(document(row(-0.2, se=0.05), days=WEEK, settings={"view_name": "sign-ups"}))
     assert verdict.decision.reason == "This arm lowers sign-ups."
-    assert "would cost about 2,570 sign-ups a day" in verdict.findings[1]
+    assert "would have cost about 2,570 sign-ups a day" in verdict.findings[1]
 
 
 @pytest.mark.parametrize("inference", ["fixed", "sequential"])

@@ -26,7 +26,7 @@ def literal(world, arms, rng):
             seen = time + rng.exponential(scenario.lag_hours / 24)
             if seen < scenario.days:
                 queue.append((neighbour, content, len(rows), seen, depth + 1))
-                rows.append((user, neighbour, content, position, seen, depth + 1))
+                rows.append((user, neighbour, content, position, seen, depth + 1, time))
     return ShareViews(*map(np.array, zip(*rows, strict=True)))
 
 

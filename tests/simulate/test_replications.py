@@ -31,7 +31,8 @@ def repeat(replication, world, times):
 
 def test_counts_and_credits_worked_by_hand():
     # 0 → 1 → 2 → 3 is a chain, and 1 also shares a discovery with 3.
-    views = ShareViews(*map(np.array, ([0, 1, 2, 1], [1, 2, 3, 3], [0] * 4, [-1, 0, 1, -1], [1.0] * 4, [1, 2, 3, 1])))
+    columns = [0, 1, 2, 1], [1, 2, 3, 3], [0] * 4, [-1, 0, 1, -1], [1.0] * 4, [1, 2, 3, 1], [1.0] * 4
+    views = ShareViews(*map(np.array, columns))
     arms = np.array([TREATMENT, CONTROL, TREATMENT, HOLDOUT])
     moments = replications.evidence_of(Scenario(), SimulatedRun(views, arms, 4, 0.0, None, np.zeros(4)), DESIGN).moments
     assert moments["treatment"].mean.tolist() == [0.5, 0.5, 0.5, 0.5]

@@ -90,6 +90,13 @@ def expected(table, logged, figure, arm="treatment"):
     sizes = {label: len(own) for label, own in rows.items()}
     views = logged.y_d + logged.y_s
 
+    def users_like_the_control(columns):
+        others = logged[columns].sum() - table[columns].to_numpy().sum()
+        return len(table) + others / table.loc[table.arm == "control", columns].mean().sum()
+
+    direct, reshared, both = map(users_like_the_control, (["y_d"], ["y_s"], ["y_d", "y_s"]))
+    corrections = np.array([direct, min(direct, reshared)]) / both
+
     def effect(flat):
         mean = {label: pd.Series(own, names) for label, own in zip(labels, flat.reshape(len(labels), -1), strict=True)}
         gap = {label: own - mean["control"] for label, own in mean.items()}
@@ -107,7 +114,8 @@ def expected(table, logged, figure, arm="treatment"):
         untreated = np.array([logged.y_d, logged.y_s]) - sum(sizes[label] * added(label) for label in labels)
         usual = views - sum(sizes[label] * (gap[label].y_d + gap[label].y_s) for label in labels)
         eligible = usual / (mean["control"].y_d + mean["control"].y_s)
-        more = (total(*(untreated + eligible * added(arm))) - total(*untreated)) / eligible
+        more = total(*(untreated + eligible * corrections * added(arm))) - total(*untreated)
+        more /= corrections[0] * eligible
         minutes = gap[arm].own + worth * (more - gap[arm].w_s)
         return {"loop": loop, "worth": worth, "views": more, "minutes": minutes}[figure]
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
+from flywheel_spark.stats.anchored import reach_of
 from flywheel_spark.stats.columns import FIRST_ORDER, PRE, over, vector
 from flywheel_spark.stats.delta import linearise, points_of
 from flywheel_spark.stats.estimators import ESTIMATORS, columns_needed
@@ -95,7 +96,15 @@ def test_an_outcomes_unit_scales_its_effect_and_nothing_else(estimator, metric):
     assert (scaled.p_value or 0) == pytest.approx(found.p_value or 0)
 
 
-def test_its_gradient_is_that_of_finite_differences(estimator, metric):
+def test_its_gradient_is_that_of_finite_differences(estimator, metric, monkeypatch):
+    found = []
+
+    def with_constant_corrections(anchor, in_arms):
+        """c_1 and c_s stay those of the first call, which is at the means."""
+        found.append(reach_of(anchor, in_arms))
+        return replace(found[0], overall=found[-1].overall)
+
+    monkeypatch.setattr("flywheel_spark.stats.anchored.reach_of", with_constant_corrections)
     evidence = evidence_of(arms(4))
     statistic = estimator.statistic(evidence.design.comparison(metric, "t"))
     means = {name: one.select(statistic.columns) for name, one in means_of(evidence.moments).items()}
