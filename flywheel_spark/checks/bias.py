@@ -33,10 +33,12 @@ def judged(biases: Sequence[Bias], facts: Facts) -> list[Check]:
     checks = []
     for bias, size in zip(biases, sizes, strict=True):
         if matters and (size > NEGLIGIBLE or size == max(sizes)):
-            checks.append(warn(bias.name, Message(bias.message, f" It may be off by {size:.0%} or so."), bias.advice))
+            checks.append(
+                warn(bias.name, Message(bias.message, f" The error is roughly {size:.0%} of it."), bias.advice)
+            )
         else:
-            small = f" That is about {size:.0%} of it" if size >= 0.01 else " That is under 1% of it"
-            checks.append(ok(bias.name, Message(bias.message, small, ", which is too little to matter here.")))
+            small = f" The error is {f'roughly {size:.0%}' if size >= 0.01 else 'under 1%'} of it, "
+            checks.append(ok(bias.name, Message(bias.message, small, "which is too little to matter here.")))
     return checks
 
 
@@ -47,12 +49,17 @@ def _noise(facts: Facts) -> float:
 
 
 def _from_resharing(facts: Facts) -> float:
-    """The largest share of a lift that the direct views do not explain. It is 1 where no lift is clear."""
+    """The largest share of a lift that the direct views do not explain. It is 1 where no lift is clear.
+
+    A fault in the log's cascades grows with them, so the share is multiplied by a launch's growth in reshares.
+    """
     shares = []
     if _noise(facts) < 1 / 3:
         for cascade in cascades_of(facts.evidence, facts.rows).values():
+            (direct, *reshares), (direct_after, *reshares_after) = cascade.control, cascade.treatment
             before, after = sum(cascade.control), sum(cascade.treatment)
-            if cascade.control[0] and after != before:
-                direct = cascade.treatment[0] / cascade.control[0] - 1
-                shares.append(abs(1 - direct / (after / before - 1)))
-    return min(max(shares, default=1.0), 1.0)
+            if min(direct, direct_after, sum(reshares)) > 0 and after != before:
+                lift = after / before - 1
+                growth = (sum(reshares_after) / direct_after) / (sum(reshares) / direct)
+                shares.append(min(abs(1 - (direct_after / direct - 1) / lift), 1) * max(growth, 1))
+    return max(shares, default=1.0)

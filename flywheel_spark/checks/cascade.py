@@ -30,7 +30,7 @@ from flywheel_spark.window import MICROSECONDS_A_DAY
 
 _NEAR_CRITICAL = 0.9
 _OTHER_MULTIPLIER = 1.02
-_OTHER_RATE = 1.25
+_OTHER_RATE = 1.1
 _ODD_DEPTHS = 0.01
 _MANY_OUTSIDE = 0.05
 _FEWEST_RECEIVERS = 100
@@ -308,12 +308,12 @@ def _unused_depths(facts: InputFacts) -> Check | Bias | None:
     ):
         return ok("generations", f"{found} That is no clear reason to tell generations apart.")
     # The lift from resharing is in proportion to 1/(1 - q) of the reshares, where the estimate has that of all views.
-    # Rates tend to go on changing below the two generations that the sample shows, which about doubles the gap.
+    # Rates tend to go on changing below the two generations that the sample shows, which adds about half to the gap.
     q = logged_rate(facts.design.anchor)
     rates = reshared.rate, direct.rate * reshared.share / direct.share
     gap = max(abs(rate - q) for rate in rates) / max(1 - q, 1e-12)
     message = f"{found} Without depths one q stands for all generations, which biases the effect."
-    return Bias("generations", message, advice, of_resharing=2 * gap)
+    return Bias("generations", message, advice, of_resharing=1.5 * gap)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ def effect_over_time(facts: Facts) -> Check | None:
         meaning = "The effect wears off, so a launch will do less than the estimate says."
     else:
         meaning = "The effect builds up, so a launch will do more than the estimate says."
+    if facts.design.anchor.rollout.late:
+        meaning += " Or the users who came first, and alone have the later days, respond unlike the others."
     return warn("effect_over_time", f"{_both_lifts(facts, change)} {meaning}", joined(_on_a_change(facts, fades)))
 
 
@@ -118,9 +120,9 @@ def young_window(facts: InputFacts) -> Check | Bias | None:
 
 
 def _diluted(facts: InputFacts, lags: Lags) -> Bias | None:
-    """By links from before assignment. They are twice the share for late users, who have half the window."""
+    """By links from before assignment. In a rollout they are twice the share, as users have half the window."""
     rollout = facts.design.anchor.rollout
-    old = 2 * lags.unseen if rollout.late else min(lags.unseen, lags.orphans)
+    old = 2 * lags.unseen if rollout.late and not rollout.on_exposure else min(lags.unseen, lags.orphans)
     old *= math.exp(-24 * rollout.warm_up_days / max(lags.mean_hours, 1e-12))
     if old <= _FEW_UNSEEN or (rollout.old_links and facts.design.headline == "anchored"):
         return None

@@ -13,7 +13,8 @@ def test_the_estimate_comes_with_views_a_day_and_the_ordinary_answer(document, r
     (verdict,) = verdicts(document(row(0.2, se=0.05), row(0.1, estimator="dm", headline=False), days=WEEK))
     assert (verdict.label, verdict.decision.reason) == ("Launch", "This arm raises share views.")
     assert verdict.findings == [
-        "The estimate for share views is +20.0% (95% interval +10.2% to +29.8%). That is the average over these 7 days.",
+        "The estimate for share views is +20.0% (95% interval +10.2% to +29.8%). "
+        "That is the average over these 7 days.",
         # 0.2 for each of 90,000 users, over 7 days
         "In that time, a launch would have added about 2,570 share views a day (+1,310 to +3,830).",
         "An ordinary A/B test would have said +10.0% (+6.1% to +13.9%).",

@@ -57,7 +57,7 @@ class Measure:
 
 MEASURES = {
     "share_views": Measure("experiment", ("flywheel", "dm", "dm_fo"), (*CLUSTERED, *ADJUSTED, "anchored", *INTERVALS)),
-    "lift": Measure("lift", ("anchored", "anchored_unaware", "flywheel", "dm_assigned"), ("dm",)),
+    "lift": Measure("lift", ("anchored", "anchored_unaware", "flywheel", "dm", "dm_assigned")),
     "watch_time": Measure("watch_time", ("anchored", "flywheel", "dm")),
     "reactivation": Measure("experiment", ("rescaled", "poisson", "ew", "hew"), ("anchored_rescaled",)),
     "looks": Measure("looks", ("last_day", "naive", "sequential_by_days", "sequential_by_users"), rate="alarm rate"),
@@ -184,7 +184,7 @@ def _contacts(name: str, sweep: dict[str, Any], **scenario: Any) -> Study:
 def _lasting(name: str, **scenario: Any) -> Study:
     """On a platform like the demo's, where a view leads to about 0.3 more and the feature adds about a quarter."""
     platform = {"users": 20_000, "graph": "watts_strogatz", "degree": 20, "receptivity": 1.5, "delta": 0.2}
-    return Study(name=name, measure="lift", replicates=1000, scenario=platform | scenario)
+    return Study(name=name, measure="lift", replicates=1000, scenario=platform | {"write_depth": True} | scenario)
 
 
 _OLD_LINKS = {"lag_hours": 48, "pre_period_days": 14, "write_shared_at": True}
@@ -214,6 +214,7 @@ _GROUPS = {
         _lasting("invitees", invitees=0.5, receptivity=3),
         _lasting("old-links", **_OLD_LINKS),
         _lasting("old-links-late", rollout="even", **_OLD_LINKS),
+        _lasting("traffic-ramp", rollout="ramp"),
         _lasting("novelty", delta=0, novelty=0.5, warm_up_days=7),
     ),
     "spillover": (
