@@ -55,7 +55,13 @@ class InputFacts:
 
     @cached_property
     def settings(self) -> Settings:
-        return settings_of(self.task, self.log.source)
+        return settings_of(self.task, self.log.source, self.design.anchor.rollout.old_links)
+
+    @property
+    def assigned_before_start(self) -> int:
+        """The users in arms for whom assigned_at says so."""
+        start = self.task.window.first or 0
+        return sum(users for (day, _), users in self.cohort.enrolment.items() if day is not None and day < start)
 
     @property
     def length(self) -> int:

@@ -257,11 +257,10 @@ def pre_period(facts: Facts) -> Check | None:
 
 def signs_of_treatment(facts: InputFacts, summary: Summary) -> Iterator[str]:
     """A sentence for each sign that the treatment was on in the pre-period. CUPED would take its effect for history."""
-    task, cohort, design = facts.task, facts.cohort, facts.design
+    task, design = facts.task, facts.design
     if not design.cuped:
         return
-    start = task.window.first or 0
-    early = sum(users for (day, _), users in cohort.enrolment.items() if day is not None and day < start)
+    early = facts.assigned_before_start
     if early > _ASSIGNED_EARLY * summary.size:
         yield f"By assigned_at, {early / summary.size:.0%} of the users were assigned before {task.experiment.start}."
     means = means_of(summary.users.moments())

@@ -28,7 +28,8 @@ _LOG_SHARE_TIMES = Message("log when each was shared, and name that column share
 
 
 def effect_over_time(facts: Facts) -> Check | None:
-    found = list(changes(facts.design, facts.summary.bands))
+    mostly_before_start = facts.assigned_before_start > facts.summary.size / 2
+    found = list(changes(facts.design, facts.summary.bands, mostly_before_start))
     if not found:
         return None
     clear = [change for change in found if change.p_value * len(found) < _UNSTEADY and _is_large(change)]
@@ -53,7 +54,7 @@ def _is_large(change: Change) -> bool:
 
 
 def _both_lifts(facts: Facts, change: Change) -> str:
-    if facts.design.anchor.rollout.warm_up_days:
+    if facts.design.anchor.rollout.warm_up_days and change.begins:
         days = f"the first {change.split - change.begins} days after their warm-up"
     elif change.begins:
         days = f"their days {change.begins + 1} to {change.split}"
@@ -67,7 +68,7 @@ def _both_lifts(facts: Facts, change: Change) -> str:
 
 def _on_a_change(facts: Facts, fades: bool) -> Iterator[Text]:
     task, rollout = facts.task, facts.design.anchor.rollout
-    if not fades and not facts.settings.shared_at:
+    if not fades and "shared_at" not in facts.log.source.columns:
         yield "If links are opened days after they are made, " + _LOG_SHARE_TIMES
     if task.begins is None and not rollout.late:
         yield "Set start to the day on which the treatment began."
@@ -81,7 +82,7 @@ def _on_a_change(facts: Facts, fades: bool) -> Iterator[Text]:
         ExperimentSetting("warm_up_days", longer),
         f"{instead}, or as many days as the lift takes to settle, and run for at least a week beyond that.",
     )
-    if any(day is not None and day < (task.window.first or 0) for day, _ in facts.cohort.enrolment):
+    if facts.assigned_before_start:
         yield "A warm-up begins at assigned_at, so leave that column out if users were assigned ahead of the feature."
 
 
@@ -129,7 +130,7 @@ def _diluted(facts: InputFacts, lags: Lags) -> Bias | None:
     advice: Text = "To tell old links apart, " + _LOG_SHARE_TIMES
     if rollout.old_links:
         advice = USE_THE_ANCHORED
-    elif facts.settings.shared_at and facts.task.begins is None:
+    elif "shared_at" in facts.log.source.columns and facts.task.begins is None:
         advice = "Set start, so that shared_at tells the old links apart."
     message = "The first days count views of links that the treatment never touched, which dilutes the effect."
     return Bias("young_window", message, advice, of_effect=old)

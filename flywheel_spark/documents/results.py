@@ -216,7 +216,7 @@ class Settings(Model):
     unique_views: bool = False
     warm_up_days: int = 0
     shared_at: bool = False
-    """Whether the log says when each link was shared."""
+    """Whether old links were told apart by that column."""
 
     def better(self, metric: str) -> Better:
         return self.metric_settings[metric].better if metric in self.metric_settings else "higher"

@@ -134,8 +134,8 @@ class Task:
         return (last_day - self.window.first + 1) / self.experiment.planned_days
 
 
-def settings_of(task: Task, source: EventLog) -> Settings:
-    """How the analysis was configured, as its result holds it."""
+def settings_of(task: Task, source: EventLog, old_links: bool = False) -> Settings:
+    """How the analysis was configured, as its result holds it. `old_links` says whether shared_at was used."""
     config, experiment = task.config, task.experiment
     return Settings.model_validate(
         experiment.model_dump()
@@ -155,7 +155,7 @@ def settings_of(task: Task, source: EventLog) -> Settings:
             "events_where": config.events.where,
             "assignments_where": config.assignments.where,
             "weighted": "weight" in source.columns,
-            "shared_at": "shared_at" in source.columns,
+            "shared_at": old_links,
             "unique_views": config.events.unique_views,
             "origin": source.origin,
             "dedupe": config.events.dedupe and "event_id" in source.columns,

@@ -59,17 +59,22 @@ class Change:
     p_value: float
 
 
-def changes(design: Design, moments: Mapping[Group, Moments]) -> Iterator[Change]:
+def changes(design: Design, moments: Mapping[Group, Moments], assigned_before: bool = False) -> Iterator[Change]:
     """For each treatment and each split that the window reaches beyond.
 
     On exposure, the first day holds the very visit that brought each user in. Light users then weigh more in it than
     in any later day, so its lift can differ without any change in time. It is compared apart.
+
+    Where users were `assigned_before` the window, their warm-up may have ended before it. The window's first days are
+    then in the estimate, and so are compared too.
     """
     rollout, means = design.anchor.rollout, means_of(moments)
     begins = rollout.warm_up_days
     spans = [_Days(begins, begins + days) for days in _SPLITS]
     if rollout.on_exposure and not begins:
         spans = [*(_Days(1, days) for days in _SPLITS), _Days(0, 1)]
+    if assigned_before and begins:
+        spans.append(_Days(0, begins))
     for arm, first in product(design.treatments, spans):
         if first.until is None or first.until not in _edges_in(design, moments):
             continue

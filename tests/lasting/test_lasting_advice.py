@@ -57,6 +57,13 @@ def test_a_novelty_is_flagged_and_the_advised_warm_up_finds_that_nothing_lasts(a
     assert "the lasting effect, after each user" in result.to_html()
 
 
+def test_a_warm_up_that_ended_before_the_feature_began_hides_no_novelty(analyze):
+    events, assignments, _ = simulated(delta=0, novelty=0.8, half_life_days=1.5)
+    ahead = assignments.to_pandas().assign(assigned_at="2026-10-01")
+    found = check(analyze(events, ahead, warm_up_days=7, **WINDOW), "effect_over_time")
+    assert (found["status"], "leave that column out" in found["advice"]) == ("warn", True)
+
+
 def test_old_links_are_flagged_and_shared_at_leads_to_the_truth(analyze):
     events, assignments, truth = simulated(delta=0.5, lag_hours=60, pre_period_days=14, write_shared_at=True)
     diluted = analyze(events.drop(columns="shared_at"), assignments, **WINDOW)
