@@ -22,7 +22,6 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 from scipy.special import ndtri
 
-import flywheel_spark
 from flywheel_spark.analysis.run import analyze_task
 from flywheel_spark.config import Config, revised, validated
 from flywheel_spark.documents.results import SHARE_VIEWS, Row
@@ -270,7 +269,7 @@ def _checkpoint_name(seed: int, number: int) -> str:
 def _package_digest() -> str:
     """Of all the code, since a platform goes through most of it."""
     digest = hashlib.sha256(np.__version__.encode())
-    for file in sorted(Path(flywheel_spark.__file__).parent.rglob("*.py")):
+    for file in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
 
