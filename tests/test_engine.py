@@ -1,3 +1,4 @@
+import os
 import runpy
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from flywheel_spark import InputError, engine
-from flywheel_spark.engine.local import java_home
+from flywheel_spark.engine.local import _sail_server, java_home
 
 JOBS = sorted((Path(__file__).parents[1] / "jobs").glob("*.py"))
 
@@ -53,3 +54,17 @@ def test_a_job_runs_its_command_and_exits_only_on_failure(job, monkeypatch, caps
     monkeypatch.setattr(sys, "argv", [str(job), "--no-such-flag"])
     with pytest.raises(SystemExit, match="2"):
         runpy.run_path(str(job), run_name="__main__")
+
+
+def test_the_embedded_session_outlasts_an_idle_notebook(monkeypatch):
+    pysail = pytest.importorskip("pysail.spark")
+    timeouts = []
+
+    def server(**_):
+        timeouts.append(int(os.environ["SAIL_SPARK__SESSION_TIMEOUT_SECS"]))
+        return types.SimpleNamespace(start=lambda **_: None, stop=lambda: None, listening_address=("127.0.0.1", 1))
+
+    monkeypatch.setattr(pysail, "SparkConnectServer", server)
+    monkeypatch.setattr("flywheel_spark.engine.local.sail_obstacle", lambda: None)
+    with _sail_server():
+        assert timeouts[0] > 30 * 24 * 3600

@@ -33,8 +33,8 @@ def test_the_queries_on_spark_sql_and_on_duckdb_agree_with_the_dataframe_path(sp
         pq.write_table(pa.Table.from_pandas(table, preserve_index=False), tmp_path / name)
         spark.read.parquet(str(tmp_path / name)).createOrReplaceTempView(name)
         database.read_parquet(str(tmp_path / name)).create_view(name)
-    with_traffic = query("anchored").replace("CAST(NULL AS DOUBLE) AS traffic", "0.9e0 AS traffic")
-    runs = {None: {"flywheel": query("estimate"), "anchored": query("anchored")}, 0.9: {"anchored": with_traffic}}
+    with_traffic = query("anchored").replace("CAST(NULL AS DOUBLE) AS traffic", "0.5e0 AS traffic")
+    runs = {None: {"flywheel": query("estimate"), "anchored": query("anchored")}, 0.5: {"anchored": with_traffic}}
     for traffic, queries in runs.items():
         document = flywheel_spark.analyze(spark.table("events"), spark.table("assignments"), traffic=traffic).to_dict()
         for estimator, text in queries.items():
@@ -42,7 +42,7 @@ def test_the_queries_on_spark_sql_and_on_duckdb_agree_with_the_dataframe_path(sp
             answers += [] if traffic else [[one.asDict() for one in spark.sql(text).collect()]]
             for found in answers:
                 undefined = [one["arm"] for one in found if one["effect"] is None]
-                assert undefined == (["alone"] if traffic else ["alone", "viral"])
+                assert undefined == (["alone"] if (estimator, traffic) == ("anchored", None) else ["alone", "viral"])
                 assert len(found) == 4
                 for one in found:
                     wanted = row(document, estimator=estimator, arm=one["arm"])

@@ -218,6 +218,8 @@ def _sail_server() -> Iterator[str]:
         "RUST_LOG": "off",
         "SAIL_EXECUTION__CHECKPOINT__PATH": scratch.as_uri(),
         "SAIL_EXECUTION__BATCH_SIZE": "65536",
+        # A year. By default Sail ends a session after 15 idle minutes, as in a notebook that is left over lunch.
+        "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(365 * 24 * 3600),
         # Past this, Sail spills what it can, and otherwise fails. The other half is for what it does not count.
         "SAIL_RUNTIME__MEMORY_POOL__TYPE": "greedy",
         "SAIL_RUNTIME__MEMORY_POOL__GREEDY__MAX_SIZE": str(memory_bytes() // 2),
