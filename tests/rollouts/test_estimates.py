@@ -23,8 +23,8 @@ def late_log(log=random_log, **settings):
 
 
 def others(document):
-    """The numbers of the rows that are not anchored."""
-    rows = [own for own in document["results"] if not own["estimator"].startswith("anchored")]
+    """The numbers of the rows that do not count from each user's assignment."""
+    rows = [own for own in document["results"] if not own["estimator"].startswith(("anchored", "dm_assigned"))]
     return [{key: value for key, value in own.items() if key != "reason"} for own in rows]
 
 
