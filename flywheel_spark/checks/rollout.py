@@ -53,7 +53,12 @@ def enrolment(facts: Facts) -> Check | None:
     if rollout.old_links:
         message += f" By shared_at, {early - opened_early:,} of them are old links that were opened afterwards."
     findings = [*_miscounted(facts), *_without_times(facts), *_unequal_early_views(facts)]
-    if opened_early > _MANY_EARLY * sent:
+    many_early = opened_early > _MANY_EARLY * sent
+    if rollout.receivers and rollout.late:
+        received_early = 1 - facts.total(W_S.over(SINCE)) / max(facts.total(W_S), 1)
+        message += f" Of the views that they received, {received_early:.0%} came before they were assigned."
+        many_early |= received_early > _MANY_EARLY
+    if many_early:
         findings += _undeclared(facts)
     if not findings:
         return ok("enrolment", message)
@@ -179,8 +184,7 @@ def _on_receiving(facts: Facts) -> Text:
 def _both_sides(facts: Facts) -> Check | Bias:
     """The estimate adds the effects on senders and on receivers, which in truth multiply.
 
-    Each side's difference holds a part of their product: the share of the other side that is treated. For senders it is
-    the share over the whole window, since their difference is scaled to the window's views.
+    Each side's difference holds a part of their product: the share of the other side that is treated, over the window.
     """
     design, means = facts.design, facts.evidence.means
     since = design.anchor.rollout.period
@@ -196,9 +200,8 @@ def _both_sides(facts: Facts) -> Check | Bias:
             continue
         _, arms = arms_of(comparison, points_of(means))
         in_arms = arms.users / eligible_users(design.anchor, arms)
-        treated = in_arms * facts.summary.sizes[arm] / arms.users
-        over_window = in_arms * arms.untreated_views(arm) / (arms.untreated_views() + arms.early())
-        missed = (1 - treated - over_window) * sent.relative * opened.relative
+        treated = in_arms * arms.untreated_views(arm) / (arms.untreated_views() + arms.early())
+        missed = (1 - 2 * treated) * sent.relative * opened.relative
         message = (
             f"{included} Users in {arm} send {sent.relative:+.0%} direct views and receive {opened.relative:+.0%}. "
             f"A launch multiplies the two effects, which changes its lift by about {100 * missed:+.1f} points more. "

@@ -116,8 +116,12 @@ def opened(arm: Point) -> Numbers:
     return arm[OPENED] if OPENED in arm.means else sent(arm)
 
 
+def received(arm: Point) -> Numbers:
+    return arm["u"]
+
+
 Part = Callable[[Point], Numbers]
-"""Some of the views that users sent."""
+"""Some of the views that users sent, or received."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,17 +155,23 @@ class Arms:
             views = views + users * part(usual)
         return views
 
-    def difference(self, arm: str) -> Point:
+    def difference(self, arm: str, part: Part = sent) -> Point:
         """The arm's means less the control's. Its `users` are how many such differences the log holds."""
         control, treated = paired(self.points, self.control, arm)
         gaps = {name: treated[name] - control[name] for name in control.means}
-        return Point(_as_users(self.untreated_views(arm), sent(control), treated.users), gaps)
+        return Point(_as_users(self.untreated_views(arm, part), part(control), treated.users), gaps)
 
     def reached(self, arm: str, on_exposure: bool, later: "Arms", part: Part = sent) -> Numbers:
         """How many differences a launch to all these users would make, when they are measured in the `later` period."""
         control, _ = paired(later.points, self.control, arm)
         views = self.untreated_views(part=part) if on_exposure else self.untreated_views() + self.early()
         return _as_users(views, part(control), self.users)
+
+    def receivers_reached(self, arm: str, on_exposure: bool, later: "Arms") -> Numbers:
+        """The same for a difference in what they receive. Users who send early need not receive early."""
+        control, _ = paired(later.points, self.control, arm)
+        views = self.untreated_views(part=received if on_exposure else lambda arm: arm["w"])
+        return _as_users(views, received(control), self.users)
 
 
 def columns_of(comparison: Comparison[LogMetric], period: Period) -> dict[str, Column]:
@@ -175,6 +185,7 @@ def columns_of(comparison: Comparison[LogMetric], period: Period) -> dict[str, C
     if rollout.receivers:
         for name, column in {"u_d": U_D, "u": W_S, "o_u": metric.received}.items():
             columns[name] = column.over(period)
+        columns["w"] = W_S
     if rollout.old_links:
         columns[OPENED] = OPENED.over(period)
     return columns
@@ -226,6 +237,7 @@ def worlds(comparison: Comparison[LogMetric], points: Points, loop: Numbers = 0)
         gap = everyone.difference(arm)
         untreated = _moved(untreated, -gap.users, response.of_senders(gap))
         if rollout.receivers:
+            gap = everyone.difference(arm, received)
             untreated = _moved(untreated, -gap.users, response.of_receivers(gap))
 
     # The log holds the whole effect, and a launch has the lasting one.
@@ -239,7 +251,7 @@ def worlds(comparison: Comparison[LogMetric], points: Points, loop: Numbers = 0)
     senders = reach.overall * own.reached(treatment, rollout.on_exposure, own_later)
     launched = _moved(untreated, senders, _corrected(response.of_senders(gap), reach))
     if rollout.receivers:
-        receivers = reach.overall * own.reached(treatment, rollout.on_exposure, own_later, opened)
+        receivers = reach.overall * own.receivers_reached(treatment, rollout.on_exposure, own_later)
         receivers = receivers * _receivers_share(comparison, everyone, everyone_later, reach)
         launched = _moved(launched, receivers, _corrected(response.of_receivers(gap), reach))
     return Counterfactuals(_world(anchor, untreated), _world(anchor, launched), reach.eligible * own.users)
@@ -298,15 +310,15 @@ class _Response:
                 all_sent = all_sent + assigned.early() / assigned.users
             whole_window = _ratio(all_sent, sent(self._means))
         _, *reshares = sent_by_generation(self._means, self._anchor.generations)
-        received = received_by_generation(self._means, self._anchor.generations)
-        self._rates = [whole_window * _ratio(*pair) for pair in zip(reshares, received, strict=True)]  # r_l
+        parents = received_by_generation(self._means, self._anchor.generations)
+        self._rates = [whole_window * _ratio(*pair) for pair in zip(reshares, parents, strict=True)]  # r_l
 
     def of_senders(self, gap: Point) -> list[Numbers]:
         """What treated users send more, less what the views that they received more explain."""
         direct, *reshares = sent_by_generation(gap, self._anchor.generations)
-        received = received_by_generation(gap, self._anchor.generations)
+        more_parents = received_by_generation(gap, self._anchor.generations)
         added = [direct - self._loop * gap["w_s"]]
-        for children, rate, parents in zip(reshares, self._rates, received, strict=True):
+        for children, rate, parents in zip(reshares, self._rates, more_parents, strict=True):
             added.append(children - rate * parents)
         per_reshare = _ratio(self._means[self._metric.reshared], self._means["y_s"])  # v
         return [*added, gap[self._metric.direct], gap[self._metric.reshared] - per_reshare * gap["y_s"]]
@@ -315,9 +327,11 @@ class _Response:
         """Links that treated users open more, in every generation alike; and what each view is worth more."""
         totals = self._anchor.totals
         more_opened = _ratio(gap["u_d"], totals["y_d"])
+        # The rates leave out the views of old links, which a receiver opens like any other.
+        with_old_links = _ratio(opened(self._means), sent(self._means)) if self._anchor.rollout.old_links else 1
         added = [gap["u_d"]]
         for rate, parents in zip(self._rates, _parents(self._anchor), strict=True):
-            added.append(more_opened * rate * parents)
+            added.append(more_opened * with_old_links * rate * parents)
         per_view = _ratio(self._means["o_u"], self._means["u"])  # v_u
         return [*added, more_opened * totals[self._metric.direct] + gap["o_u"] - per_view * gap["u"], 0]
 
@@ -326,7 +340,7 @@ def _receivers_share(comparison: Comparison[LogMetric], arms: Arms, later: Arms,
     """1, unless the users whom a launch reaches would get more direct views than the log has."""
     anchor, treatment = comparison.anchor, comparison.treatment
     control, _ = paired(later.points, later.control, treatment)
-    views = reach.eligible * arms.reached(treatment, anchor.rollout.on_exposure, later, opened) * control["u_d"]
+    views = reach.eligible * arms.receivers_reached(treatment, anchor.rollout.on_exposure, later) * control["u_d"]
     return np.where(np.real(views) > anchor.totals["y_d"], _ratio(anchor.totals["y_d"], views), 1)
 
 

@@ -43,31 +43,35 @@ def effect_of(means, at, sizes, log, k, arm, valued, exposure, both, traffic):
     def control_sent(phase, names=ys, means=means):
         return sum(means[phase, "control"][name] for name in names)
 
-    def difference(label, prime="", means=means):
+    def difference(label, prime="", means=means, per=ys):
         h = {
             phase: 1 / (1 / size + 1 / sizes[phase, "control"]) for (phase, own), size in sizes.items() if own == label
         }
         gap = sum(weight * (means[phase, label] - means[phase, "control"]) for phase, weight in h.items())
-        sent = [y + prime for y in ys]
+        sent = [name + prime for name in per]
         return gap / sum(weight * control_sent(phase, sent, means) for phase, weight in h.items())
+
+    def rates_of(own):
+        kappa = (pooled(*ys) + (0 if exposure else pooled("early"))) / pooled(*own)
+        return [kappa * pooled(y) / pooled(w) for y, w in zip(own[1:], ws, strict=True)]
 
     def response(label, prime=""):
         d, own = difference(label, prime), [y + prime for y in ys]
-        kappa = (pooled(*ys) + (0 if exposure else pooled("early"))) / pooled(*own)
-        rates = [kappa * pooled(y) / pooled(w) for y, w in zip(own[1:], ws, strict=True)]
+        rates = rates_of(own)
         views = [d[own[0]], *(d[y] - rate * d[w] for y, rate, w in zip(own[1:], rates, ws, strict=True))]
         values = [d["od" + prime], d["os" + prime] - pooled("os" + prime) / pooled(*own[1:]) * d[own[1:]].sum()]
-        found = np.array([*views, *values])
-        if both:
-            deeper = [d.ud * rate * log[w] / log.y1 for rate, w in zip(rates, ws, strict=True)]
-            found += np.array([d.ud, *deeper, d.ud * log.od / log.y1 + d.uo - pooled("uo") / pooled("u") * d.u, 0])
-        return found
+        return np.array([*views, *values])
 
-    def treated(means):
+    def on_receivers(label):
+        d = difference(label, per=["u"])
+        deeper = [d.ud * rate * log[w] / log.y1 for rate, w in zip(rates_of(ys), ws, strict=True)]
+        return np.array([d.ud, *deeper, d.ud * log.od / log.y1 + d.uo - pooled("uo") / pooled("u") * d.u, 0])
+
+    def treated(means, names=ys):
         found = {label: 0 for _, label in sizes if label != "control"}
         for (phase, label), size in sizes.items():
             if label in found:
-                found[label] += size * control_sent(phase, ys, means)
+                found[label] += size * control_sent(phase, names, means)
         return found
 
     def since(names, means):
@@ -83,7 +87,11 @@ def effect_of(means, at, sizes, log, k, arm, valued, exposure, both, traffic):
     eligible = n / traffic if traffic else n * g(ys, pooled("early"), means)
     nobody = log[[*ys, "od", "os"]].to_numpy() - sum(x * response(label) for label, x in treated(means).items())
     reached = eligible / n * (since(ys, means) + (0 if exposure else n * pooled("early")))
-    launch = nobody + reached * np.array([c_1, *[c_s] * k, c_1, c_s]) * response(arm, "'")
+    added = reached * response(arm, "'")
+    if both:
+        nobody = nobody - sum(x * on_receivers(label) for label, x in treated(means, ["u"]).items())
+        added = added + eligible / n * since(["u"] if exposure else ws, means) * on_receivers(arm)
+    launch = nobody + np.array([c_1, *[c_s] * k, c_1, c_s]) * added
 
     def level(world):
         q = world[1 : k + 1] / log[ws].to_numpy()

@@ -121,6 +121,22 @@ def test_an_effect_on_receivers_names_the_key_that_measures_it(simulated, lift, 
     assert holds(mended, truth["gte"])
 
 
+@pytest.mark.slow
+def test_receivers_count_by_what_they_received_when_those_who_send_most_come_first(simulated):
+    truth, run = simulated(delta=0, open_lift=0.4, rollout="active_first", exposure=1.0, users=60_000)
+    document = run('affects = "both"\nenrolment = "rollout"').to_dict()
+    assert not alerts(document)
+    assert holds(document, truth["gte"])
+
+
+def test_early_views_received_alone_ask_why_users_came_late(analyze):
+    events, assignments = random_log()
+    first_sent = events.groupby("sender_id").event_time.min()
+    late = assignments.assign(assigned_at=assignments.user_id.map(first_sent))
+    assert check(analyze(events, late), "enrolment")["status"] == "ok"
+    assert "enrolment is not set" in check(analyze(events, late, affects="both"), "enrolment")["message"]
+
+
 def test_large_effects_on_both_sides_say_what_the_estimate_misses(simulated):
     truth, run = simulated(open_lift=0.6, exposure=0.3, delta=0.7)
     document = run('affects = "both"').to_dict()

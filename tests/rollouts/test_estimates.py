@@ -60,18 +60,21 @@ def test_late_users_count_from_their_assignment(analyze, options, same):
 
 
 @pytest.mark.slow
-def test_phases_with_a_dropped_arm_generations_receivers_and_a_cap(analyze):
+@pytest.mark.parametrize("enrolment", ["exposure", "rollout"])
+def test_phases_with_a_dropped_arm_generations_receivers_and_a_cap(analyze, enrolment, monkeypatch):
+    monkeypatch.setattr("flywheel_spark.stats.anchored._TANGENT_FROM", 1)  # the reference has no tangent
     events, assignments = late_log(deep_log, arms=("control", "treatment", "other", "holdout"), users=1500)
     dropped = (assignments.arm == "other") & (assignments.assigned_at >= START + 2 * DAY)
     assignments = assignments[~dropped]
-    options = {"phases": PHASES, "affects": "both", "cap": 0.9, "traffic": 0.9, "enrolment": "exposure"}
+    options = {"phases": PHASES, "affects": "both", "cap": 0.9, "traffic": 0.9, "enrolment": enrolment}
     document = analyze(events, assignments, metrics=WATCH, events_options={"derive_depth": True}, **WINDOW, **options)
     generations = document["log"]["generations"]
     assert generations > 1
     assert check(document, "sample_ratio")["status"] == "ok"
 
     events = with_depth(events)
-    same = {"generations": generations, "starts": [START + 2 * DAY], "both": True, "traffic": 0.9, "exposure": True}
+    same = {"generations": generations, "starts": [START + 2 * DAY], "both": True, "traffic": 0.9}
+    same["exposure"] = enrolment == "exposure"
     assert estimate(document, estimator="anchored", arm="other") == anchored(events, assignments, arm="other", **same)
     assert estimate(document, "watch_time", "anchored_capped") == anchored(
         events, assignments, valued=True, cap=0.9, **same
