@@ -59,7 +59,7 @@ from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import Moments
 from flywheel_spark.stats.over_time import band_columns, bands_of
 from flywheel_spark.stats.paper import subcritical
-from flywheel_spark.stats.results import cascades_of, overall_rows, rows_of, segment_rows, without_metrics
+from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
 from flywheel_spark.stats.statistics import point_of
 from flywheel_spark.window import day_date
 
@@ -208,7 +208,7 @@ def _document(facts: Facts, checks: Sequence[Check]) -> Results:
         log=_log(facts),
         days=_days(facts),
         enrolment=_enrolment(facts),
-        cascades=cascades_of(facts.evidence, facts.rows),
+        cascades=facts.cascades,
         over_time=bands_of(facts.design, facts.summary.bands, facts.length),
         spillover=facts.spillover,
         capping=Capping(limit=cap.limit, users=cap.users, views=cap.views) if cap else None,

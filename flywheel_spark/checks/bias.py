@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from flywheel_spark.advice import Message, Text
 from flywheel_spark.checks.check import Facts, ok, warn
 from flywheel_spark.documents.results import SHARE_VIEWS, Check
-from flywheel_spark.stats.results import cascades_of
 
 NEGLIGIBLE, SERIOUS = 0.05, 0.15
 """As shares of the effect. Between the two, a bias matters if it is larger than the standard error."""
@@ -55,7 +54,7 @@ def _from_resharing(facts: Facts) -> float:
     """
     shares = []
     if _noise(facts) < 1 / 3:
-        for cascade in cascades_of(facts.evidence, facts.rows).values():
+        for cascade in facts.cascades.values():
             (direct, *reshares), (direct_after, *reshares_after) = cascade.control, cascade.treatment
             before, after = sum(cascade.control), sum(cascade.treatment)
             if min(direct, direct_after, sum(reshares)) > 0 and after != before:

@@ -7,7 +7,7 @@ from typing import get_args
 
 from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
 from flywheel_spark.documents.model import CheckStatus
-from flywheel_spark.documents.results import Check, Row, Settings, Spillover
+from flywheel_spark.documents.results import Cascade, Check, Row, Settings, Spillover
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.census import WindowCounts
 from flywheel_spark.pipeline.cohort import Cohort
@@ -19,6 +19,7 @@ from flywheel_spark.pipeline.totals import Totals
 from flywheel_spark.stats.columns import Column
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.metrics import Design
+from flywheel_spark.stats.results import cascades_of
 from flywheel_spark.stats.spillover import spillover_of
 from flywheel_spark.window import day_date
 
@@ -53,10 +54,6 @@ class InputFacts:
     def counts(self) -> WindowCounts:
         return self.log.counts(self.task.window)
 
-    @cached_property
-    def settings(self) -> Settings:
-        return settings_of(self.task, self.log.source, self.design.anchor.rollout.old_links)
-
     @property
     def assigned_before_start(self) -> int:
         """The users in arms for whom assigned_at says so."""
@@ -83,6 +80,14 @@ class Facts(InputFacts):
     """A sentence for each sign that the treatment was on in the pre-period."""
     shifted_segments: list[str]
     """A sentence for each segment whose values the treatment seems to have changed."""
+
+    @cached_property
+    def settings(self) -> Settings:
+        return settings_of(self.task, self.log.source, self.design.anchor.rollout.old_links)
+
+    @cached_property
+    def cascades(self) -> dict[str, Cascade]:
+        return cascades_of(self.evidence, self.rows)
 
     @property
     def headlines(self) -> list[Row]:

@@ -34,7 +34,8 @@ def effect_over_time(facts: Facts) -> Check | None:
         return None
     clear = [change for change in found if change.p_value * len(found) < _UNSTEADY and _is_large(change)]
     if not clear:
-        return ok("effect_over_time", f"{_both_lifts(facts, found[0])} That shows no change that matters.")
+        steady = f"That shows no change that matters, though one that takes longer than {facts.length} days may hide."
+        return ok("effect_over_time", f"{_both_lifts(facts, found[0])} {steady}")
     change = min(clear, key=lambda change: change.p_value)
     fades = (change.later - change.first) * change.first < 0 and abs(change.later) < abs(change.first)
     if fades:
@@ -48,7 +49,7 @@ def effect_over_time(facts: Facts) -> Check | None:
 
 def _is_large(change: Change) -> bool:
     """Whether the lift over all the days is off the later one."""
-    if change.split == 1 and abs(change.first) < _ON_THE_FIRST_DAY * abs(change.later):
+    if change.of_first_visit and abs(change.first) < _ON_THE_FIRST_DAY * abs(change.later):
         return False
     return abs(change.later - change.overall) > NEGLIGIBLE * max(abs(change.overall), abs(change.later))
 
@@ -130,7 +131,9 @@ def _diluted(facts: InputFacts, lags: Lags) -> Bias | None:
     advice: Text = "To tell old links apart, " + _LOG_SHARE_TIMES
     if rollout.old_links:
         advice = USE_THE_ANCHORED
-    elif "shared_at" in facts.log.source.columns and facts.task.begins is None:
+    elif facts.log.stored.lack_share_times:
+        advice = "Restore the days that have expired from the log, so that they are counted again with shared_at."
+    elif "shared_at" in facts.log.source.columns:
         advice = "Set start, so that shared_at tells the old links apart."
     message = "The first days count views of links that the treatment never touched, which dilutes the effect."
     return Bias("young_window", message, advice, of_effect=old)
@@ -141,12 +144,12 @@ def _cut_short(facts: InputFacts, lags: Lags) -> Bias | None:
     lost = lags.unseen - lags.orphans
     if lost <= max(lags.orphans, _FEW_UNSEEN):
         return None
-    totals = facts.design.anchor.totals
+    anchor = facts.design.anchor
     return Bias(
         "young_window",
         "Far fewer come in from before its start, which pulls down q, the multiplier and so the effect.",
         "Let the experiment run until the window is at least 25 times as long as that lag.",
-        of_resharing=lost * (totals["y_d"] + totals["y_s"]) / max(totals["y_d"], 1),
+        of_resharing=lost * anchor.views / max(anchor.totals["y_d"], 1),
     )
 
 

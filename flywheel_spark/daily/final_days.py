@@ -90,7 +90,7 @@ class Finalised:
             stored = replace(stored, late_rows=late, stale_days=final.stale, not_rebuilt=final.not_rebuilt)
             stored = replace(stored, lack_generations=not final.generations, lack_receivers=not final.receivers)
             stored = replace(stored, lack_metrics=final.lacks, lack_bands=not final.bands)
-            stored = replace(stored, lack_warm_up=task.experiment.warm_up_days not in (0, *final.warm_ups))
+            stored = replace(stored, lack_warm_up=final.lack_warm_up(task.experiment.warm_up_days))
             log = _without_outcomes(log, final.lacks)
             if not final.shared_at:
                 stored = replace(stored, lack_share_times="shared_at" in log.source.columns)

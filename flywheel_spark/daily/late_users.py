@@ -48,7 +48,7 @@ class LateUsers:
             return True
         if self.task.config.events.derive_depth and not final.generations:
             return True
-        if experiment.warm_up_days not in (0, *final.warm_ups) or (shared_at and not final.shared_at):
+        if final.lack_warm_up(experiment.warm_up_days) or (shared_at and not final.shared_at):
             return True
         listed = self._with_own_time(final)
         if listed is None or self.before_version_4:

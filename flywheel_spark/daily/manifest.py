@@ -75,6 +75,9 @@ class FinalDays(_Stored):
         edges = distinct(*map(band_edges, [0, *self.warm_ups])) if self.bands else ()
         return [from_day(edge) for edge in edges]
 
+    def lack_warm_up(self, days: int) -> bool:
+        return days > 0 and days not in self.warm_ups
+
     def from_start(self, period: Period) -> Period:
         """Where `totals` has such a period, as it is for a user who was assigned at the window's start."""
         if period == SINCE and not self.shared_at:

@@ -1,7 +1,10 @@
 """Running Python functions on Spark's workers, whether the session is local, submitted or remote."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import cache
+from importlib import resources
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -43,3 +46,16 @@ def _at_once(spark: SparkSession) -> int:
     with tolerating_failure():  # Spark Connect has no sparkContext
         return min(spark.sparkContext.defaultParallelism + 1, _MOST_AT_ONCE)
     return _REMOTE_AT_ONCE
+
+
+@cache
+def code_digest(package: str) -> str:
+    """Of a package's source, in a folder or a zip archive. It tells whether two processes run the same code."""
+    digest, unread = hashlib.sha256(), [resources.files(package)]
+    while unread:
+        entry = unread.pop()
+        if entry.is_dir():
+            unread += sorted(entry.iterdir(), key=lambda inside: inside.name)
+        elif entry.name.endswith(".py"):
+            digest.update(entry.read_bytes())
+    return digest.hexdigest()[:16]

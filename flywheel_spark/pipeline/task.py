@@ -134,7 +134,7 @@ class Task:
         return (last_day - self.window.first + 1) / self.experiment.planned_days
 
 
-def settings_of(task: Task, source: EventLog, old_links: bool = False) -> Settings:
+def settings_of(task: Task, source: EventLog, old_links: bool) -> Settings:
     """How the analysis was configured, as its result holds it. `old_links` says whether shared_at was used."""
     config, experiment = task.config, task.experiment
     return Settings.model_validate(

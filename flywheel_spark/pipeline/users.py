@@ -7,7 +7,6 @@
 | Larger, and the executors cannot run this package | Collected one at a time, again for each question |
 """
 
-import hashlib
 import math
 import os
 import pickle
@@ -15,8 +14,7 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache, partial, reduce
-from importlib import resources
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +24,7 @@ from pyspark.sql import functions as F
 from flywheel_spark import limits
 from flywheel_spark.engine.frames import reused, to_arrow
 from flywheel_spark.engine.stages import stage
+from flywheel_spark.engine.workers import code_digest
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.interrupts import tolerating_failure
 from flywheel_spark.pipeline.cohort import CONFLICT
@@ -39,6 +38,8 @@ _CELLS_PER_TASK = 5_000_000
 _FEWEST_DRIVER_CELLS = 1000
 _ROOM_FOR_CHANCE = 1.25
 """Blocks are chosen by hash, so some have more users than the average."""
+_STATISTICS = "flywheel_spark.stats"
+"""An executor with another version of this package could give wrong numbers without an error."""
 _ONE_BLOCK_AT_A_TIME = threading.Lock()
 """Sail runs all its tasks in one process, where they would fight over NumPy's threads and add up their memory."""
 
@@ -163,7 +164,7 @@ class _LargeTable:
             return reduce(merge, self._on_driver(question), {})
 
     def _on_executors(self, question: Question) -> Iterator[dict]:
-        task = partial(_answer, question, self._groups, _statistics_version())
+        task = partial(_answer, question, self._groups, code_digest(_STATISTICS))
         answers = self._frame.mapInArrow(task, "answer binary")
         # The shuffle lets all tasks run at once, while the driver fetches and merges a few answers at a time.
         for row in answers.repartition(self._partitions).toLocalIterator():
@@ -179,7 +180,7 @@ def _answer(
     question: Question, groups: Sequence[Group], version: str, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """On an executor: one row, with the merged answers for one partition."""
-    if _statistics_version() != version:
+    if code_digest(_STATISTICS) != version:
         raise RuntimeError("This executor has another version of flywheel_spark than the driver.")
     found: dict = {}
     for rows in _gathered(batches):
@@ -199,13 +200,3 @@ def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
             gathered, cells = [], 0
     if gathered:
         yield pa.Table.from_batches(gathered)
-
-
-@cache
-def _statistics_version() -> str:
-    """A digest of the statistics' source. An executor with other code could give wrong numbers without an error."""
-    digest = hashlib.sha256()
-    for file in sorted(resources.files("flywheel_spark.stats").iterdir(), key=lambda file: file.name):
-        if file.name.endswith(".py"):
-            digest.update(file.read_bytes())
-    return digest.hexdigest()

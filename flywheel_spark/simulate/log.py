@@ -115,7 +115,7 @@ def _truth(world: World, experiment: SimulatedRun, seed: int) -> dict[str, Any]:
         "gte": experiment.truth,
         "is_treatment": treatment,
         "is_control": control,
-        "relative": treatment / control - 1 if control else None,
+        "relative": world.lift if control else None,
         "watch_time_gte": per_eligible * world.watch_time_effect,
         **minutes,
         **novel,

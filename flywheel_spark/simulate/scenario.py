@@ -97,6 +97,10 @@ class Scenario(_Settings):
         return self.visitors or self.invitees
 
     @property
+    def outsiders_key(self) -> str:
+        return "invitees" if self.invitees else "visitors"
+
+    @property
     def outside_resharing(self) -> float:
         """How much they reshare, as a multiple of what the control does."""
         return 1.0 if self.invitees else self.forwarding

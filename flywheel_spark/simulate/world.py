@@ -198,8 +198,9 @@ def _require_resharing(scenario: Scenario, graph: Network, parameters: Parameter
     shares &= parameters.receptivity > 0
     if not (graph.adjacency @ shares)[shares].any():
         raise InputError(
-            f"With visitors {scenario.outsiders} and eligible {scenario.eligible}, no two users who share are "
-            "neighbours, so nothing is reshared. Lower visitors, or raise eligible, users or degree."
+            f"With {scenario.outsiders_key} {scenario.outsiders} and eligible {scenario.eligible}, no two users who "
+            f"share are neighbours, so nothing is reshared. Lower {scenario.outsiders_key}, or raise eligible, users "
+            "or degree."
         )
 
 
@@ -337,8 +338,8 @@ def _eligible(scenario: Scenario, activeness: Array, visitor: NDArray[np.bool_])
     count = round(scenario.eligible * np.count_nonzero(~visitor))
     if not count:
         raise InputError(
-            f"With visitors {scenario.outsiders} and eligible {scenario.eligible}, none of the {len(visitor):,} users "
-            "can be assigned. Lower visitors, or raise eligible or users."
+            f"With {scenario.outsiders_key} {scenario.outsiders} and eligible {scenario.eligible}, none of the "
+            f"{len(visitor):,} users can be assigned. Lower {scenario.outsiders_key}, or raise eligible or users."
         )
     eligible = np.zeros(len(visitor), bool)
     eligible[np.argsort(np.where(visitor, -np.inf, activeness))[-count:]] = True

@@ -6,14 +6,16 @@ from itertools import product, zip_longest
 
 from flywheel_spark.documents.results import Band
 from flywheel_spark.stats.columns import Column, Y, distinct, from_day
-from flywheel_spark.stats.delta import contrast
+from flywheel_spark.stats.delta import contrast, points_of
 from flywheel_spark.stats.metrics import VIEWS, Design
-from flywheel_spark.stats.moments import Group, Moments, means_of
+from flywheel_spark.stats.moments import Group, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Comparison, Numbers, Point, Points, Statistic
 
 _EDGES = (0, 1, 3, 7, 14, 28)
 _SPLITS = (3, 7)
 """A novelty shows at the first. Behind links that are opened late, it may peak after that."""
+_FEWEST_VIEWS = 20
+"""A lift over fewer of the control's views is too far from normal to be tested."""
 
 
 def band_edges(warm_up_days: int) -> list[int]:
@@ -57,6 +59,8 @@ class Change:
     overall: float
     """The lift in both together."""
     p_value: float
+    of_first_visit: bool
+    """Whether the first days are the one that holds the visit which brought each user in."""
 
 
 def changes(design: Design, moments: Mapping[Group, Moments], assigned_before: bool = False) -> Iterator[Change]:
@@ -75,14 +79,18 @@ def changes(design: Design, moments: Mapping[Group, Moments], assigned_before: b
         spans = [*(_Days(1, days) for days in _SPLITS), _Days(0, 1)]
     if assigned_before and begins:
         spans.append(_Days(0, begins))
+    edges = _edges_in(design, moments)
     for arm, first in product(design.treatments, spans):
-        if first.until is None or first.until not in _edges_in(design, moments):
+        if first.until is None or first.until not in edges:
             continue
-        comparison = design.comparison(VIEWS, arm)
-        gap = contrast(_ratios(comparison, first, _Days(first.until, None)), comparison, means, design.alpha)
+        comparison, later = design.comparison(VIEWS, arm), _Days(first.until, None)
+        if min(days.views_of(design.control, moments) for days in (first, later)) < _FEWEST_VIEWS:
+            continue
+        gap = contrast(_ratios(comparison, first, later), comparison, means, design.alpha)
         overall = contrast(_Days(first.first, None).statistic(comparison), comparison, means, design.alpha).relative
         if gap.control is not None and gap.treatment is not None and gap.p_value is not None and overall is not None:
-            yield Change(arm, first.first, first.until, gap.control - 1, gap.treatment - 1, overall, gap.p_value)
+            lifts = gap.control - 1, gap.treatment - 1, overall
+            yield Change(arm, first.first, first.until, *lifts, gap.p_value, first == _Days(0, 1) and not begins)
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,10 @@ class _Days:
 
     def sent(self, arm: Point) -> Numbers:
         return arm[_from(self.first)] - (0 if self.until is None else arm[_from(self.until)])
+
+    def views_of(self, arm: str, moments: Mapping[Group, Moments]) -> float:
+        points = points_of(means_of(moments))
+        return sum(point.users * self.sent(point) for group, point in points.items() if arm_of(group) == arm)
 
     def statistic(self, comparison: Comparison) -> Statistic:
         def levels(points: Points) -> tuple[Numbers, Numbers]:

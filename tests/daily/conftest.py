@@ -1,10 +1,11 @@
 import shutil
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
 
 from flywheel_spark.cli import main
-from tests.support import START, assert_same, faults, numbers, read_json
+from tests.support import START, assert_same, faults, numbers, read_json, spoil
 
 DAY = pd.Timedelta(days=1)
 
@@ -47,6 +48,15 @@ class Project:
     def restore(self):
         for path in self.folder.glob("expired/*"):
             path.rename(self.folder / "events" / path.name)
+
+    @contextmanager
+    def unreadable(self, day):
+        """Meanwhile, a run that opens this day's file fails."""
+        file = self.folder / "events" / f"dt={day}" / "part.parquet"
+        kept = shutil.copy2(file, self.folder / "kept")
+        spoil(file)
+        yield
+        shutil.copy2(kept, file)
 
     def faults(self, day, experiment="test"):
         return faults(self.report(day, experiment))

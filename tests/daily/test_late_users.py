@@ -1,12 +1,10 @@
 """Each user counts from the moment of assignment, though final days are stored as sums."""
 
-import shutil
-
 import pandas as pd
 import pytest
 
 from tests.daily.conftest import DAY
-from tests.support import START, check, deep_log, enrolled_late, estimate, random_log, spoil, write_project
+from tests.support import START, check, deep_log, enrolled_late, estimate, random_log, write_project
 
 EXPERIMENT = 'start = 2026-10-25\nenrolment = "rollout"\n'
 WATCH = '[metrics.watch_time]\ncolumn = "watch_seconds"'
@@ -37,11 +35,8 @@ def test_days_add_up_to_the_analysis_from_scratch_and_final_days_are_not_read_ag
     project.edit("[events]", "[events]\nderive_depth = true")
     assert project.daily("2026-10-28") == 0
 
-    first_day = project.folder / "events" / "dt=2026-10-25" / "part.parquet"
-    kept = shutil.copy2(first_day, project.folder / "kept")
-    spoil(first_day)
-    assert project.daily("2026-10-30") == 0
-    shutil.copy2(kept, first_day)
+    with project.unreadable("2026-10-25"):
+        assert project.daily("2026-10-30") == 0
     assert project.report("2026-10-30")["log"]["generations"] > 1
     project.assert_as_from_scratch("2026-10-30")
 

@@ -1,7 +1,5 @@
 """A warm-up, old links and the bands count from each user's assignment, though final days are stored as sums."""
 
-import shutil
-
 import pytest
 
 from tests.support import (
@@ -10,7 +8,6 @@ from tests.support import (
     enrolled_late,
     estimate,
     random_log,
-    spoil,
     with_share_times,
     write_partitions,
     write_project,
@@ -43,11 +40,8 @@ def test_days_add_up_to_the_analysis_from_scratch_with_everything_on(project):
     project.edit("[events]", "[events]\nderive_depth = true")
     assert project.daily("2026-10-29") == 0
 
-    first_day = project.folder / "events" / "dt=2026-10-26" / "part.parquet"
-    kept = shutil.copy2(first_day, project.folder / "kept")
-    spoil(first_day)
-    assert project.daily("2026-11-01") == 0
-    shutil.copy2(kept, first_day)
+    with project.unreadable("2026-10-26"):
+        assert project.daily("2026-11-01") == 0
     report = project.report("2026-11-01")
     assert report["log"]["generations"] > 1
     assert "after their warm-up" in check(report, "effect_over_time")["message"]

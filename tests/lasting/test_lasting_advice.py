@@ -64,6 +64,13 @@ def test_a_warm_up_that_ended_before_the_feature_began_hides_no_novelty(analyze)
     assert (found["status"], "leave that column out" in found["advice"]) == ("warn", True)
 
 
+def test_days_with_hardly_any_views_are_not_compared(analyze):
+    events, assignments, _ = simulated(users=2000)
+    day = events.event_time.dt.day
+    thin_start = events[(day > 3) | (events.index % 400 == 0)]
+    assert "in their first 7 days" in check(analyze(thin_start, assignments, **WINDOW), "effect_over_time")["message"]
+
+
 def test_old_links_are_flagged_and_shared_at_leads_to_the_truth(analyze):
     events, assignments, truth = simulated(delta=0.5, lag_hours=60, pre_period_days=14, write_shared_at=True)
     diluted = analyze(events.drop(columns="shared_at"), assignments, **WINDOW)

@@ -1,7 +1,7 @@
 """However the per-user table reaches the statistics, every estimate and every check is the same."""
 
-import itertools
 import threading
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -40,7 +40,7 @@ def take_way(monkeypatch):
         monkeypatch.setenv("FLYWHEEL_DRIVER_CELLS", str(cells))
         monkeypatch.setattr(ways, "_CELLS_PER_TASK", cells)
         if way == "driver":  # the executors then seem to have other code
-            monkeypatch.setattr(ways, "_statistics_version", itertools.count().__next__)
+            monkeypatch.setattr(ways, "code_digest", lambda _: str(uuid.uuid4()))
         passes = []
         ask = ways._LargeTable.ask
 

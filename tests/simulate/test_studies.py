@@ -72,7 +72,7 @@ def test_checkpoints_of_other_settings_and_damaged_ones_are_not_used(tmp_path, c
 
 def test_checkpoints_of_other_code_are_not_used(tmp_path, calls, monkeypatch):
     results(tmp_path, tiny())
-    monkeypatch.setattr(tasks, "_code_digest", lambda: "other code")
+    monkeypatch.setattr(tasks, "code_digest", lambda _: "other code")
     results(tmp_path, tiny())
     assert len(calls) == 4
 

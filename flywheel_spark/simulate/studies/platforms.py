@@ -5,7 +5,6 @@ whether a warning said so.
 """
 
 import datetime as dt
-import hashlib
 import json
 import math
 from collections import Counter
@@ -13,8 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,7 @@ from scipy.special import ndtri
 from flywheel_spark.analysis.run import analyze_task
 from flywheel_spark.config import Config, revised, validated
 from flywheel_spark.documents.results import SHARE_VIEWS, Row
+from flywheel_spark.engine.workers import code_digest
 from flywheel_spark.errors import InputError
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.terminal import progress, table_text
@@ -262,16 +261,7 @@ def _saved(checkpoints: Folder, seed: int, number: int) -> Outcome | None:
 
 
 def _checkpoint_name(seed: int, number: int) -> str:
-    return f"random-{_package_digest()}-{seed}-{number}.json"
-
-
-@cache
-def _package_digest() -> str:
-    """Of all the code, since a platform goes through most of it."""
-    digest = hashlib.sha256(np.__version__.encode())
-    for file in sorted(Path(__file__).parents[2].rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
+    return f"random-{code_digest('flywheel_spark')}-{np.__version__}-{seed}-{number}.json"
 
 
 def tally(outcomes: Sequence[Outcome]) -> dict[str, int]:

@@ -5,12 +5,11 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from functools import cache
-from importlib import resources
 
 import igraph
 import numpy as np
 
+from flywheel_spark.engine.workers import code_digest
 from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.experiment import minutes_effects
 from flywheel_spark.simulate.graphs import EdgeList
@@ -147,14 +146,6 @@ class Checkpoints:
         scenario = batch.scenario.model_dump(mode="json")
         if batch.scenario.edge_list:
             scenario["edge_list"] = self.edge_lists[batch.scenario.edge_list].digest
-        versions = _CHECKPOINT_VERSION, _code_digest(), np.__version__, igraph.__version__
+        versions = _CHECKPOINT_VERSION, code_digest("flywheel_spark"), np.__version__, igraph.__version__
         key = json.dumps([versions, self.seed, scenario, batch.kind, batch.replicates.start, batch.replicates.stop])
         return f"{batch.kind}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
-
-
-@cache
-def _code_digest() -> str:
-    """Of the simulator and the statistics, so that a study never reports what other code computed."""
-    packages = [resources.files(f"flywheel_spark.{name}") for name in ("simulate", "simulate.studies", "stats")]
-    modules = [file for package in packages for file in sorted(package.iterdir(), key=lambda file: file.name)]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in modules if file.name.endswith(".py"))).hexdigest()
