@@ -29,7 +29,9 @@ ASSIGNMENT_COLUMNS = ("user_id", "arm", "z", "v", "experiment_id", "assigned_at"
 METRIC_COLUMNS = ("user_id", "event_time")
 PLACES = ("path", "table", "query")
 BUILT_IN_METRICS = ("share_views", "reactivation")
-OF_ONE_METRIC = {"column", "aggregate", "better", "value_cap", "where"}
+_OF_A_VALUED_METRIC = {"column", "aggregate", "better", "value_cap", "where"}
+_OF_A_RATIO = {"numerator", "denominator", "better"}
+OF_ONE_METRIC = {*_OF_A_VALUED_METRIC, "from_day", "until_day", "user_cap"}
 """A metric's other keys describe its table. Metrics that differ only in these share one."""
 
 
@@ -224,7 +226,10 @@ class AssignmentsSource(Source):
 
 
 class MetricSource(Source):
-    """A per-user metric has a table of its own. A valued metric has none, and sums or counts the log's views."""
+    """A per-user metric has a table of its own. A valued metric has none, and sums or counts the log's views.
+
+    A ratio names two other metrics.
+    """
 
     our_columns = METRIC_COLUMNS
 
@@ -234,23 +239,55 @@ class MetricSource(Source):
     value_cap: float | None = Field(None, gt=0)
     date_column: str | None = None
     for_window: bool = False
+    from_day: float | None = Field(None, ge=-365, le=3650)
+    until_day: float | None = Field(None, gt=0, le=3650)
+    user_cap: float | None = Field(None, gt=0)
+    unique_by: str | None = None
+    """Empty where every row is meant to count, though some look like repeats."""
+    ignore_id_case: bool = False
+    numerator: Label | None = None
+    denominator: Label | None = None
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.numerator is not None or self.denominator is not None
+
+    @property
+    def has_window(self) -> bool:
+        """Whether its days count from each user's assignment by a rule of its own."""
+        return self.from_day is not None or self.until_day is not None
 
     def fault(self, name: str) -> Text | None:
         """Why a metric of this name cannot have these keys."""
         keys = set(self.model_dump(exclude_defaults=True))
         if label_key(name) in BUILT_IN_METRICS:
             return "is a built-in metric, which takes only better; choose another name" if keys - {"better"} else None
+        if self.is_ratio:
+            return self._fault_of_ratio(keys)
         if self.aggregate == "sum" and self.column is None:
             return "needs a column to sum; add column, or set " + Entry("metrics", "aggregate", "count")
         if self.aggregate != "sum" and self.value_cap is not None:
             return "sums no values, so it has none to cap; remove value_cap"
         if self.for_window and (self.date_column or "event_time" in self.columns):
             return "has both for_window and a time; keep one"
-        of_tables: Text = min(keys - OF_ONE_METRIC, default="")
+        if self.aggregate == "any" and self.user_cap is not None:
+            return "is 0 or 1 for each user, so it has nothing to cap; remove user_cap"
+        if self.until_day is not None and self.until_day <= (self.from_day or 0):
+            return "has an until_day that is not after its from_day; for day 7 alone, give 7 and 8"
+        of_tables: Text = min(keys - _OF_A_VALUED_METRIC, default="")
         if self.aggregate == "any":
             of_tables = Entry("metrics", "aggregate", "any")
         if of_tables and not self.located:
             return "has " + of_tables + ", which is for a table of its own; add path, table or query, or remove that"
+        return None
+
+    def _fault_of_ratio(self, keys: set[str]) -> str | None:
+        if others := keys - _OF_A_RATIO:
+            return f"is a ratio, which takes no {min(others)}; move that key to its numerator or its denominator"
+        if not (self.numerator and self.denominator):
+            return "is a ratio, and needs both a numerator and a denominator"
+        if label_key(self.numerator) == label_key(self.denominator):
+            return "has the same numerator and denominator; name two metrics"
         return None
 
 
@@ -296,6 +333,8 @@ class Experiment(_Settings):
     guardrails: dict[str, Annotated[float, Field(ge=0)]] = {}
     spillover: bool = False
     warm_up_days: int = Field(0, ge=0, le=365)
+    metrics: Labels | None = None
+    """None stands for all."""
 
     @property
     def planned_arms(self) -> set[str]:
@@ -330,6 +369,21 @@ class Experiment(_Settings):
                     "users can be compared with nobody; add the control, or set end to the day before and remove it"
                 )
         return self
+
+
+def _with_parts(name: str, metric: MetricSource, sums: list[str]) -> MetricSource:
+    """A ratio with its parts spelt as their own sections are, which must be among these metrics."""
+    if not metric.is_ratio:
+        return metric
+    known, parts = {label_key(other): other for other in sums}, {}
+    for key, given in {"numerator": str(metric.numerator), "denominator": str(metric.denominator)}.items():
+        if label_key(given) not in known:
+            raise ValueError(
+                f"the {key} of {quoted([name])} is {quoted([given])}, but a ratio can be made of {quoted(sums, 20)}."
+                f"{suggestion(given, sums)} Correct it, or add the metric"
+            )
+        parts[key] = known[label_key(given)]
+    return metric.model_copy(update=parts)
 
 
 class Config(_Settings):
@@ -374,6 +428,10 @@ class Config(_Settings):
         for name, metric in metrics.items():
             if fault := metric.fault(name):
                 raise InputError(f"{quoted([name])} " + fault)
+        sums = [
+            name for name, metric in metrics.items() if not metric.is_ratio and label_key(name) not in BUILT_IN_METRICS
+        ]
+        metrics = {name: _with_parts(name, metric, ["share_views", *sums]) for name, metric in metrics.items()}
         return {label_key(name) if label_key(name) in BUILT_IN_METRICS else name: metrics[name] for name in metrics}
 
     @field_validator("experiments")
@@ -384,7 +442,7 @@ class Config(_Settings):
 
     @property
     def valued_metrics(self) -> dict[str, MetricSource]:
-        own = [name for name in self.metrics if name not in BUILT_IN_METRICS]
+        own = [name for name in self.metrics if name not in (*BUILT_IN_METRICS, *self.ratios)]
         return {name: self.metrics[name] for name in own if not self.metrics[name].located}
 
     @property
@@ -392,9 +450,13 @@ class Config(_Settings):
         return {name: metric for name, metric in self.metrics.items() if metric.located}
 
     @property
+    def ratios(self) -> dict[str, MetricSource]:
+        return {name: metric for name, metric in self.metrics.items() if metric.is_ratio}
+
+    @property
     def metric_names(self) -> list[str]:
         """Every metric that is estimated, in the order of the result rows."""
-        names = ["share_views", *self.valued_metrics, *self.user_metrics]
+        names = ["share_views", *self.valued_metrics, *self.user_metrics, *self.ratios]
         return [*names, "reactivation"] if self.reactivation else names
 
     def metric_name(self, given: str, key: str) -> str:

@@ -20,8 +20,16 @@ def day_date(number: int) -> dt.date:
 
 def midnight(day: int, zone: str) -> int:
     """When this day begins in the zone, in microseconds since 1970."""
-    local = dt.timezone.utc if zone == "UTC" else zoneinfo.ZoneInfo(zone)
-    return round(dt.datetime.combine(day_date(day), dt.time(), local).timestamp()) * 10**6
+    return round(dt.datetime.combine(day_date(day), dt.time(), _zone(zone)).timestamp()) * 10**6
+
+
+def local_day(time: int, zone: str) -> int:
+    """The zone's day at this many microseconds since 1970."""
+    return day_number(dt.datetime.fromtimestamp(time // 10**6, _zone(zone)).date())
+
+
+def _zone(name: str) -> dt.tzinfo:
+    return dt.timezone.utc if name == "UTC" else zoneinfo.ZoneInfo(name)
 
 
 @dataclass(frozen=True)

@@ -123,14 +123,14 @@ worlds AS (
     FROM multipliers
 ),
 
--- The gradient of level_1 - kappa * level_0 in each arm's means. kappa is 1 for the effect, and the ratio of the
--- levels for the relative effect.
+-- The gradient of level_1 - kappa * level_0 in each arm's means. kappa is 1 for the effect. With 0 and -1 as
+-- well, the variances give the covariance of the two levels.
 contrasts AS (
     SELECT t.arm AS treated, t.delta_1 AS own_1, t.delta_2 AS own_2, times_0, times_1, slope_0, slope_1, level_0,
-        level_1, of_ratio, CASE WHEN of_ratio THEN level_1 / NULLIF(level_0, 0) ELSE 1 END AS kappa, a.*,
+        level_1, kappa, a.*,
         CASE a.arm WHEN t.arm THEN 1 WHEN 'control' THEN -1 ELSE 0 END AS side,
         a.n - CASE WHEN a.arm = 'control' THEN a.in_arms ELSE 0 END AS weight
-    FROM worlds AS t CROSS JOIN (VALUES (FALSE), (TRUE)) AS kinds (of_ratio) CROSS JOIN reach AS a
+    FROM worlds AS t CROSS JOIN (VALUES (1), (0), (-1)) AS kinds (kappa) CROSS JOIN reach AS a
 ),
 
 partials AS (
@@ -145,54 +145,91 @@ partials AS (
 
 through_r AS (
     SELECT *, by_reshared
-        - COALESCE(SUM(by_reshared * w) OVER (PARTITION BY treated, of_ratio) * n / NULLIF(arms_received, 0), 0) AS h
+        - COALESCE(SUM(by_reshared * w) OVER (PARTITION BY treated, kappa) * n / NULLIF(arms_received, 0), 0) AS h
     FROM partials
 ),
 
+-- With the covariance of the treatment and the control pooled, as p_dd, p_ss and so on.
 gradients AS (
-    SELECT *, by_direct + by_sent AS gd, h + by_sent AS gs, -r * h AS gw FROM through_r
+    SELECT *, by_direct + by_sent AS gd, h + by_sent AS gs, -r * h AS gw,
+        SUM(ABS(side) * (n - 1)) OVER arms AS p_n,
+        SUM(ABS(side) * (n - 1) * dd) OVER arms AS p_dd, SUM(ABS(side) * (n - 1) * ss) OVER arms AS p_ss,
+        SUM(ABS(side) * (n - 1) * ww) OVER arms AS p_ww, SUM(ABS(side) * (n - 1) * ds) OVER arms AS p_ds,
+        SUM(ABS(side) * (n - 1) * dw) OVER arms AS p_dw, SUM(ABS(side) * (n - 1) * sw) OVER arms AS p_sw
+    FROM through_r
+    WINDOW arms AS (PARTITION BY treated, kappa)
 ),
 
 noises AS (
-    SELECT treated, of_ratio, MAX(level_0) AS level_0, MAX(level_1) AS level_1,
-        SUM((gd * gd * dd + gs * gs * ss + gw * gw * ww + 2 * (gd * gs * ds + gd * gw * dw + gs * gw * sw)) / n) AS noise
-    FROM gradients GROUP BY treated, of_ratio
+    SELECT treated, level_0, level_1, kappa, is_pooled,
+        CASE WHEN is_pooled AND side <> 0 THEN
+            (gd * gd * p_dd + gs * gs * p_ss + gw * gw * p_ww + 2 * (gd * gs * p_ds + gd * gw * p_dw + gs * gw * p_sw))
+            / p_n
+        ELSE gd * gd * dd + gs * gs * ss + gw * gw * ww + 2 * (gd * gs * ds + gd * gw * dw + gs * gw * sw)
+        END / n AS noise
+    FROM gradients CROSS JOIN (VALUES (FALSE), (TRUE)) AS kinds (is_pooled)
+),
+
+covariances AS (
+    SELECT treated, MAX(level_0) AS level_0, MAX(level_1) AS level_1,
+        SUM(CASE WHEN kappa = 1 AND NOT is_pooled THEN noise END) AS usual,
+        SUM(CASE WHEN kappa = 0 THEN noise END) AS v_1, SUM(-kappa * noise) / 4 AS v_01,
+        SUM(CASE WHEN kappa = 0 THEN -noise ELSE noise / 2 END) AS v_0
+    FROM noises GROUP BY treated, is_pooled
 ),
 
 defined AS (
-    SELECT treated, MAX(level_0) AS level_0, MAX(level_1) AS level_1,
-        SQRT(MAX(CASE WHEN NOT of_ratio THEN noise END)) AS se,
-        SQRT(MAX(CASE WHEN of_ratio AND noise >= 0 THEN noise END)) AS ratio_noise
-    FROM noises WHERE of_ratio OR noise > 0 GROUP BY treated HAVING COUNT(*) = 2
-),
-
-effects AS (
-    SELECT arm, level_0 AS control_impact, level_1 AS impact, level_1 - level_0 AS effect, se,
-        level_1 / NULLIF(level_0, 0) AS ratio, ratio_noise / NULLIF(ABS(level_0), 0) AS ratio_se
-    FROM moments LEFT JOIN defined ON treated = arm WHERE arm <> 'control'
-),
-
-scaled AS (
-    SELECT *, ABS(effect) / se / SQRT(2) AS x, 1.959963984540054e0 AS z,
-        CASE WHEN control_impact > 0 AND impact > 0
-            THEN LEAST(1.959963984540054e0 * se / GREATEST(control_impact, impact), 2e0) END AS log_width
-    FROM effects
+    SELECT *, 1.959963984540054e0 AS z, SQRT(MAX(CASE WHEN usual > 0 THEN usual END) OVER (PARTITION BY treated)) AS se
+    FROM covariances
 ),
 
 -- The end of an interval that lies away from zero is taken on the log scale.
+stretched AS (
+    SELECT *, CASE WHEN level_0 > 0 AND level_1 > 0 THEN LEAST(z * se / GREATEST(level_0, level_1), 2e0) END AS log_width
+    FROM defined WHERE se > 0
+),
+
 sides AS (
-    SELECT *, z * CASE WHEN effect < 0 AND log_width > 0 THEN (EXP(log_width) - 1) / log_width ELSE 1 END AS below,
-        z * CASE WHEN effect >= 0 AND log_width > 0 THEN (EXP(log_width) - 1) / log_width ELSE 1 END AS above
-    FROM scaled
+    SELECT *, z * CASE WHEN level_1 < level_0 AND log_width > 0 THEN (EXP(log_width) - 1) / log_width ELSE 1 END AS below,
+        z * CASE WHEN level_1 >= level_0 AND log_width > 0 THEN (EXP(log_width) - 1) / log_width ELSE 1 END AS above,
+        level_1 * level_1 * v_0 - 2 * level_1 * level_0 * v_01 + level_0 * level_0 * v_1 AS spread,
+        v_0 * v_1 - v_01 * v_01 AS determinant
+    FROM stretched
+),
+
+-- Fieller's interval of the ratio r lies between the roots of (level_1 - r * level_0)^2 = z^2 * its variance.
+roots AS (
+    SELECT *, level_0 * level_0 - above * above * v_0 AS curvature,
+        level_1 * level_0 - above * above * v_01 + above * SQRT(GREATEST(spread - above * above * determinant, 0)) AS reach,
+        CASE WHEN level_1 >= 0 AND level_1 * level_1 <= below * below * v_1 THEN 0
+            WHEN level_1 >= 0 OR level_0 * level_0 > below * below * v_0 THEN
+                (level_1 * level_0 - below * below * v_01 - below * SQRT(GREATEST(spread - below * below * determinant, 0)))
+                / NULLIF(level_0 * level_0 - below * below * v_0, 0)
+        END AS low
+    FROM sides
+),
+
+intervals AS (
+    SELECT treated, MAX(level_0) AS level_0, MAX(level_1) AS level_1, MAX(se) AS se,
+        MAX(below) AS below, MAX(above) AS above,
+        CASE WHEN MAX(level_0) > 0 AND COUNT(low) = 2 THEN MIN(low) END AS ratio_low,
+        CASE WHEN MAX(level_0) > 0 AND MIN(curvature) > 0 THEN MAX(reach / NULLIF(curvature, 0)) END AS ratio_high
+    FROM roots GROUP BY treated
+),
+
+effects AS (
+    SELECT arm, level_0 AS control_impact, level_1 AS impact, level_1 - level_0 AS effect, se, below, above,
+        level_1 / NULLIF(level_0, 0) AS ratio, ratio_low, ratio_high, ABS(level_1 - level_0) / se / SQRT(2) AS x
+    FROM moments LEFT JOIN intervals ON treated = arm WHERE arm <> 'control'
 ),
 
 -- The p-value is erfc(x). Neither engine has it, so its integral is summed by the trapezoid rule with step 1/2,
 -- whose error is known in closed form; what remains is below 1e-12.
 tails AS (
-    SELECT arm, control_impact, impact, effect, se, ratio, ratio_se, x, below, above,
+    SELECT arm, control_impact, impact, effect, se, ratio, ratio_low, ratio_high, x, below, above,
         SUM(EXP(-k * k / 4e0) / (k * k / 4e0 + x * x)) AS terms
-    FROM sides CROSS JOIN (VALUES (1), (2), (3), (4), (5), (6), (7), (8), (9), (10), (11), (12)) AS steps (k)
-    GROUP BY arm, control_impact, impact, effect, se, ratio, ratio_se, x, below, above
+    FROM effects CROSS JOIN (VALUES (1), (2), (3), (4), (5), (6), (7), (8), (9), (10), (11), (12)) AS steps (k)
+    GROUP BY arm, control_impact, impact, effect, se, ratio, ratio_low, ratio_high, x, below, above
 )
 
 SELECT arm, control_impact AS control, impact AS treatment, effect, se,
@@ -201,7 +238,6 @@ SELECT arm, control_impact AS control, impact AS treatment, effect, se,
         ELSE x / PI() * EXP(-x * x) * (1 / (2 * x * x) + terms)
             - CASE WHEN x < 2 * PI() THEN 2 / (EXP(4 * PI() * x) - 1) ELSE 0 END
     END AS p_value,
-    ratio - 1 AS relative, ratio - 1 - below * ratio_se AS relative_ci_low,
-    ratio - 1 + above * ratio_se AS relative_ci_high
+    ratio - 1 AS relative, ratio_low - 1 AS relative_ci_low, ratio_high - 1 AS relative_ci_high
 FROM tails
 ORDER BY arm

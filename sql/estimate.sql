@@ -72,41 +72,69 @@ gradients AS (
     SELECT *, w / gap AS gd, d * w / (gap * gap) AS gs, -d * s / (gap * gap) AS gw FROM moments
 ),
 
-levels AS (
-    SELECT arm, d * w / gap AS impact,
-        (gd * gd * dd + gs * gs * ss + gw * gw * ww + 2 * (gd * gs * ds + gd * gw * dw + gs * gw * sw)) / n AS noise
+-- Windows, not a self-join, so that no engine computes the moments twice.
+paired AS (
+    SELECT *, d * w / gap AS impact,
+        MAX(CASE WHEN arm = 'control' THEN d * w / gap END) OVER () AS control_impact,
+        MAX(CASE WHEN arm = 'control' THEN n END) OVER () AS c_n,
+        MAX(CASE WHEN arm = 'control' THEN gd END) OVER () AS c_gd,
+        MAX(CASE WHEN arm = 'control' THEN gs END) OVER () AS c_gs,
+        MAX(CASE WHEN arm = 'control' THEN gw END) OVER () AS c_gw,
+        MAX(CASE WHEN arm = 'control' THEN dd END) OVER () AS c_dd,
+        MAX(CASE WHEN arm = 'control' THEN ss END) OVER () AS c_ss,
+        MAX(CASE WHEN arm = 'control' THEN ww END) OVER () AS c_ww,
+        MAX(CASE WHEN arm = 'control' THEN ds END) OVER () AS c_ds,
+        MAX(CASE WHEN arm = 'control' THEN dw END) OVER () AS c_dw,
+        MAX(CASE WHEN arm = 'control' THEN sw END) OVER () AS c_sw
     FROM gradients
 ),
 
--- A window, not a self-join, so that no engine computes the levels twice.
-paired AS (
-    SELECT arm, impact, noise,
-        MAX(CASE WHEN arm = 'control' THEN impact END) OVER () AS control_impact,
-        MAX(CASE WHEN arm = 'control' THEN noise END) OVER () AS control_noise
-    FROM levels
-),
-
-effects AS (
-    SELECT arm, control_impact, impact, noise, control_noise,
-        CASE WHEN noise + control_noise > 0 THEN impact - control_impact END AS effect,
-        CASE WHEN noise + control_noise > 0 THEN SQRT(noise + control_noise) END AS se,
-        CASE WHEN noise + control_noise > 0 THEN impact / NULLIF(control_impact, 0) END AS ratio
+-- Each arm's gradient on the covariance of the treatment's users, and on that of the control's.
+forms AS (
+    SELECT arm, control_impact, impact, n, c_n, (n - 1e0) / NULLIF(n + c_n - 2, 0) AS share,
+        gd * gd * dd + gs * gs * ss + gw * gw * ww + 2 * (gd * gs * ds + gd * gw * dw + gs * gw * sw) AS t_on_t,
+        gd * gd * c_dd + gs * gs * c_ss + gw * gw * c_ww
+            + 2 * (gd * gs * c_ds + gd * gw * c_dw + gs * gw * c_sw) AS t_on_c,
+        c_gd * c_gd * dd + c_gs * c_gs * ss + c_gw * c_gw * ww
+            + 2 * (c_gd * c_gs * ds + c_gd * c_gw * dw + c_gs * c_gw * sw) AS c_on_t,
+        c_gd * c_gd * c_dd + c_gs * c_gs * c_ss + c_gw * c_gw * c_ww
+            + 2 * (c_gd * c_gs * c_ds + c_gd * c_gw * c_dw + c_gs * c_gw * c_sw) AS c_on_c
     FROM paired WHERE arm <> 'control'
 ),
 
+-- The variances of the two levels: as usual, and with the covariance of both arms pooled.
+noises AS (
+    SELECT arm, control_impact, impact, 1.959963984540054e0 AS z,
+        CASE WHEN t_on_t / n + c_on_c / c_n > 0 THEN SQRT(t_on_t / n + c_on_c / c_n) END AS se,
+        CASE WHEN is_pooled THEN share * t_on_t + (1 - share) * t_on_c ELSE t_on_t END / n AS v_1,
+        CASE WHEN is_pooled THEN share * c_on_t + (1 - share) * c_on_c ELSE c_on_c END / c_n AS v_0
+    FROM forms CROSS JOIN (VALUES (FALSE), (TRUE)) AS kinds (is_pooled)
+),
+
+-- Fieller's interval of the ratio r lies between the roots of (impact - r * control_impact)^2 = z^2 (v_1 + r^2 v_0).
+quadratics AS (
+    SELECT *, control_impact * control_impact - z * z * v_0 AS curvature, impact * impact - z * z * v_1 AS at_zero,
+        CASE WHEN se > 0 AND control_impact > 0 THEN impact * control_impact + z * SQRT(GREATEST(
+            impact * impact * v_0 + control_impact * control_impact * v_1 - z * z * v_0 * v_1, 0)) END AS reach
+    FROM noises
+),
+
 scaled AS (
-    SELECT *, ABS(effect) / se / SQRT(2) AS x, 1.959963984540054e0 AS z,
-        SQRT(noise + ratio * ratio * control_noise) / NULLIF(control_impact, 0) AS ratio_se
-    FROM effects
+    SELECT arm, control_impact, impact, se, z, ABS(impact - control_impact) / se / SQRT(2) AS x,
+        CASE WHEN se > 0 THEN impact - control_impact END AS effect,
+        CASE WHEN se > 0 THEN impact / NULLIF(control_impact, 0) END AS ratio,
+        MIN(CASE WHEN at_zero > 0 THEN at_zero / reach ELSE 0 * reach END) AS ratio_low,
+        CASE WHEN MIN(curvature) > 0 THEN MAX(reach / NULLIF(curvature, 0)) END AS ratio_high
+    FROM quadratics GROUP BY arm, control_impact, impact, se, z
 ),
 
 -- The p-value is erfc(x). Neither engine has it, so its integral is summed by the trapezoid rule with step 1/2,
 -- whose error is known in closed form; what remains is below 1e-12.
 tails AS (
-    SELECT arm, control_impact, impact, effect, se, ratio, ratio_se, x, z,
+    SELECT arm, control_impact, impact, effect, se, ratio, ratio_low, ratio_high, x, z,
         SUM(EXP(-k * k / 4e0) / (k * k / 4e0 + x * x)) AS terms
     FROM scaled CROSS JOIN (VALUES (1), (2), (3), (4), (5), (6), (7), (8), (9), (10), (11), (12)) AS steps (k)
-    GROUP BY arm, control_impact, impact, effect, se, ratio, ratio_se, x, z
+    GROUP BY arm, control_impact, impact, effect, se, ratio, ratio_low, ratio_high, x, z
 )
 
 SELECT arm, control_impact AS control, impact AS treatment, effect, se,
@@ -115,6 +143,6 @@ SELECT arm, control_impact AS control, impact AS treatment, effect, se,
         ELSE x / PI() * EXP(-x * x) * (1 / (2 * x * x) + terms)
             - CASE WHEN x < 2 * PI() THEN 2 / (EXP(4 * PI() * x) - 1) ELSE 0 END
     END AS p_value,
-    ratio - 1 AS relative, ratio - 1 - z * ratio_se AS relative_ci_low, ratio - 1 + z * ratio_se AS relative_ci_high
+    ratio - 1 AS relative, ratio_low - 1 AS relative_ci_low, ratio_high - 1 AS relative_ci_high
 FROM tails
 ORDER BY arm

@@ -36,7 +36,7 @@ def run(
     with prepared(spark, task, events) as log, ExitStack() as caches:
         checked_sample(log, task)
         cohort = enrol(read_assigned(table, task, caches), log) if table else None
-        totals = caches.enter_context(totalled(log, task))
+        totals = caches.enter_context(totalled(log, task, cohort))
         design = design_of(task, totals, cohort)
         with summarised(totals, cohort, design) as summary, stage(spark, "Splitting users at random"):
             summary.require_users([design.control])

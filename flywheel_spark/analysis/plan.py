@@ -150,7 +150,8 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
         windows = {days: Window(last - days + 1, last) for days in lengths if days <= held}
         if not windows:
             raise InputError(f"The log has only {held} full days, fewer than any length asked for. Ask for fewer days.")
-        totals = caches.enter_context(totalled(log, task, {_period(days): windows[days] for days in windows}))
+        periods = {_period(days): windows[days] for days in windows}
+        totals = caches.enter_context(totalled(log, task, None, periods))
         designs = {days: design_of(task, totals, None, _period(days)) for days in windows}
         design = max(designs.values(), key=lambda design: design.anchor.generations)
         cohort = None if options.population else _cohort(spark, task, log, assignments, notes)

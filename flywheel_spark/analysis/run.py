@@ -55,7 +55,7 @@ from flywheel_spark.stats.columns import COUNTS, EARLY, MAIN, SENT, Column, dist
 from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
-from flywheel_spark.stats.metrics import VIEWS, Design
+from flywheel_spark.stats.metrics import VIEWS, Design, Windowed
 from flywheel_spark.stats.moments import Moments
 from flywheel_spark.stats.over_time import band_columns, bands_of
 from flywheel_spark.stats.paper import subcritical
@@ -97,7 +97,7 @@ def evaluate(
     cohort = enrol(assigned, log)
     require_comparison(cohort, task.experiment)
     days = latest_days(task, log, sample)
-    with totalled(log, task, first_day=days[0].day if days else None) as totals:
+    with totalled(log, task, cohort, first_day=days[0].day if days else None) as totals:
         inputs = InputFacts(task, totals, sample, days, assigned.table, cohort, design_of(task, totals, cohort))
         with (
             in_background(spark, partial(run_early_checks, inputs)) as early_checks,
@@ -186,7 +186,7 @@ def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> b
         checked_sample(log, task)
         cohort = enrol(assigned, log)
         require_comparison(cohort, task.experiment)
-        totals = caches.enter_context(totalled(log, task))
+        totals = caches.enter_context(totalled(log, task, cohort))
         whole = sum(count.rows for count in log.row_counts) < MOST_ROWS
         summary = caches.enter_context(summarised(totals, cohort, design_of(task, totals, cohort)))
         # A small experiment may have no user in a large log's first rows.
@@ -211,6 +211,7 @@ def _document(facts: Facts, checks: Sequence[Check]) -> Results:
         cascades=facts.cascades,
         over_time=bands_of(facts.design, facts.summary.bands, facts.length),
         spillover=facts.spillover,
+        counted_users=_counted_users(facts),
         capping=Capping(limit=cap.limit, users=cap.users, views=cap.views) if cap else None,
         run=Run(
             command="daily" if task.as_of else "analyze",
@@ -221,6 +222,11 @@ def _document(facts: Facts, checks: Sequence[Check]) -> Results:
         ),
     )
     return results.model_copy(update={"decisions": decide(results, facts.design.progress)})
+
+
+def _counted_users(facts: Facts) -> dict[str, int]:
+    windowed = [metric for metric in facts.design.metrics if isinstance(metric, Windowed)]
+    return {metric.name: facts.total(*metric.denominator.parts) for metric in windowed}
 
 
 def _arm(moments: Moments, is_control: bool) -> Arm:
@@ -243,7 +249,7 @@ def _log(facts: Facts) -> Log:
     with np.errstate(all="ignore"):
         eligible = float(eligible_users(anchor, arms))
     # Derived depths are followed no further than they are used.
-    columns = vector(len(facts.design.valued_metrics), anchor.generations)
+    columns = vector(len(facts.task.config.valued_metrics), anchor.generations)
     used = sent_columns(column for column in columns if column.metric not in facts.log.stored.lack_metrics)
     return Log(
         totals={str(column): anchor.totals[column] for column in used},
@@ -254,8 +260,8 @@ def _log(facts: Facts) -> Log:
 
 
 def _days(facts: Facts) -> list[LogDay]:
-    lacking = facts.log.stored.lack_metrics
-    metrics = {at: metric.name for at, metric in enumerate(facts.design.valued_metrics) if at not in lacking}
+    lacking, valued = facts.log.stored.lack_metrics, enumerate(facts.task.config.valued_metrics)
+    metrics = {at: name for at, name in valued if at not in lacking and name in facts.task.metric_names}
     return [
         LogDay(
             day=day_date(counts.day),

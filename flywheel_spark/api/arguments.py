@@ -1,7 +1,7 @@
 """From a function's arguments to a configuration, and to the engine that does the work."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -20,8 +20,11 @@ Table: TypeAlias = Any
 """A Spark, pandas or Polars DataFrame, an Arrow table, or a path."""
 File: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any]
-Metrics: TypeAlias = Mapping[str, str | Options]
-"""By name, a column of the log, or the keys of [metrics.NAME]. There, `table` may be a DataFrame."""
+Metrics: TypeAlias = Mapping[str, str | Options] | Sequence[str]
+"""By name, a column of the log, or the keys of [metrics.NAME]. There, `table` may be a DataFrame.
+
+A list names those of a configuration file's metrics that are wanted.
+"""
 Value = TypeVar("Value")
 
 _TOP_LEVEL = ("timezone", "alpha", "reactivation", "view_name")
@@ -42,11 +45,14 @@ class Arguments:
 
     def task(self, baselines: bool = False) -> "Task":
         """The chosen experiment. Each keyword that is named as one of its keys overrides that key."""
-        from flywheel_spark.config import Experiment
+        from flywheel_spark.config import Experiment, revised
         from flywheel_spark.pipeline.task import Task
 
         overrides = {key: value for key, value in self.keywords.items() if key in Experiment.model_fields}
-        experiment = self.config.experiment(self.keywords["experiment"], **overrides)
+        experiment = self.config.experiment(self.keywords["experiment"], **overrides | {"metrics": None})
+        if (metrics := overrides.get("metrics")) is not None:
+            # A list chooses among the file's metrics. A mapping replaces them, and so the experiment's list too.
+            experiment = revised(experiment, metrics=metrics if _is_list(metrics) else None)
         return Task(self.config, experiment, baselines, metric_frames=self.metric_frames)
 
     def run(self, work: "Callable[[SparkSession], Value]") -> Value:
@@ -82,7 +88,8 @@ def _call(keywords: Mapping[str, Any]) -> Call:
         # A backtest advises a headline for `analyze`, though it takes none itself.
         return Call(taken=set(keywords), advised={*keywords, "headline"})
     # A keyword such as `metrics` replaces all that the file has for it. So only those already in use are advised.
-    return Call(taken=set(keywords), advised={name for name, value in keywords.items() if value is not None})
+    in_use = {name for name, value in keywords.items() if value is not None}
+    return Call(taken=set(keywords), advised=in_use - ({"metrics"} if _is_list(keywords.get("metrics")) else set()))
 
 
 def _arguments(keywords: Mapping[str, Any], call: Call, need_assignments: bool) -> Arguments:
@@ -91,6 +98,8 @@ def _arguments(keywords: Mapping[str, Any], call: Call, need_assignments: bool) 
     from flywheel_spark.config_file import absolute, load
 
     file, metrics = keywords["config"], keywords.get("metrics")
+    if file is not None and _is_list(metrics):
+        metrics = None
     if not isinstance(metrics or {}, Mapping):
         raise InputError('metrics maps names to columns, as in metrics={"watch_time": "watch_seconds"}.')
     if not isinstance(file, str | os.PathLike | None):
@@ -118,6 +127,10 @@ def _arguments(keywords: Mapping[str, Any], call: Call, need_assignments: bool) 
         settings[name] = source
     config = validated(Config, settings)
     return Arguments(keywords, call, config, held.get("events"), held.get("assignments"), metric_frames)
+
+
+def _is_list(metrics: object) -> bool:
+    return isinstance(metrics, list | tuple)
 
 
 def _metric(name: str, given: str | Options, frames: dict[str, Table]) -> dict[str, Any]:

@@ -64,7 +64,8 @@ def analyze(
         control: The control's label. By default "control".
         holdout: The label of users in no arm. By default "holdout". Every other label is a treatment.
         metrics: By name, a column of the log to sum, or the metric's keys. With a "table" or "path" it is a per-user
-            metric: {"watch_time": "watch_seconds", "revenue": {"table": orders, "column": "usd"}}.
+            metric: {"watch_time": "watch_seconds", "revenue": {"table": orders, "column": "usd"}}. A ratio has a
+            "numerator" and a "denominator". With `config`, a list of names chooses among the file's metrics.
         segments: Columns of the assignments, fixed before the experiment, by which to break the results down.
         pre_period_days: The days before `start` that give each user's history. More than 0 narrows the intervals
             (CUPED).

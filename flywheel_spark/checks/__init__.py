@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from flywheel_spark.checks import cascade, days, design, estimates, log, metrics, rollout, split, timing
+from flywheel_spark.checks import cascade, days, design, estimates, log, metric_rows, metrics, rollout, split, timing
 from flywheel_spark.checks.bias import Bias, judged
 from flywheel_spark.checks.check import Facts, InputFacts
 from flywheel_spark.documents.results import Check
@@ -47,6 +47,7 @@ CHECKS: tuple[Callable[[Facts], Outcome], ...] = (
     log.distant_copies,
     rollout.pre_period,
     metrics.metric_tables,
+    metric_rows.metric_rows,
     metrics.spillover,
 )
 """In the order shown. One that does not apply, or has nothing to measure, gives None."""

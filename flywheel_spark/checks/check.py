@@ -7,19 +7,22 @@ from typing import get_args
 
 from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
 from flywheel_spark.documents.model import CheckStatus
-from flywheel_spark.documents.results import Cascade, Check, Row, Settings, Spillover
+from flywheel_spark.documents.results import Cascade, Check, Goal, Row, Settings, Spillover
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.census import WindowCounts
 from flywheel_spark.pipeline.cohort import Cohort
 from flywheel_spark.pipeline.days import DayCounts
 from flywheel_spark.pipeline.log import CheckedSample, PreparedLog
+from flywheel_spark.pipeline.metric_summary import TableSummary, summarise_table
 from flywheel_spark.pipeline.summary import Summary
 from flywheel_spark.pipeline.task import Task, settings_of
 from flywheel_spark.pipeline.totals import Totals
 from flywheel_spark.stats.columns import Column
+from flywheel_spark.stats.decisions import goals_of, judge
+from flywheel_spark.stats.delta import Estimate
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.metrics import Design
-from flywheel_spark.stats.results import cascades_of
+from flywheel_spark.stats.results import cascades_of, row_of
 from flywheel_spark.stats.spillover import spillover_of
 from flywheel_spark.window import day_date
 
@@ -88,6 +91,22 @@ class Facts(InputFacts):
     @cached_property
     def cascades(self) -> dict[str, Cascade]:
         return cascades_of(self.evidence, self.rows)
+
+    @cached_property
+    def tables(self) -> list[TableSummary]:
+        """Those of the per-user metrics."""
+        return [summarise_table(counted, self.cohort, self.evidence.moments) for counted in self.totals.metric_tables]
+
+    def goal_of(self, metric: str) -> Goal | None:
+        """None for a metric that decides nothing."""
+        return next((goal for goal in goals_of(self.settings) if goal.metric == metric), None)
+
+    def status_of(self, goal: Goal, arm: str, found: Estimate | Row) -> str:
+        """How this estimate of the goal's metric would stand against it, if the arm were the only treatment."""
+        if isinstance(found, Estimate):
+            found = row_of(found, self.design, headline=True, metric=goal.metric, estimator="", arm=arm)
+        progress = self.design.progress if self.task.as_of else None
+        return judge([found], [arm], [goal], self.design.alpha, progress)[arm][0].status
 
     @property
     def headlines(self) -> list[Row]:

@@ -20,7 +20,7 @@ _UNDO = (
     "change, and the next run uses those counts again."
 )
 _LONGEST_RUN = 14
-_SATURDAY = 5
+SATURDAY = 5
 _LOW, _LOW_FOR_DAYS, _LOW_AT_THE_END, _LOW_ON_A_WEEKEND, _HIGH = 0.6, 0.5, 0.4, 0.2, 1.8
 NEARLY_EMPTY = 0.05
 _CLUSTERING = 3
@@ -99,9 +99,8 @@ def late_rows(facts: Facts) -> Check | None:
 def stored_days(facts: Facts) -> Check | None:
     stored = facts.log.stored
     sentences = []
-    if stored.lack_metrics:
-        metrics = quoted([facts.design.valued_metrics[position].name for position in stored.lack_metrics])
-        sentences.append(f"There is no estimate of {metrics}, which came or changed after they were counted.")
+    if lacking := [metric.name for metric in facts.design.valued_metrics if metric.position in stored.lack_metrics]:
+        sentences.append(f"There is no estimate of {quoted(lacking)}, which came or changed after they were counted.")
     if stored.lack_share_times:
         sentences.append("They were counted without shared_at, so it is not used, and old links count as treated.")
     if stored.not_rebuilt:
@@ -152,7 +151,7 @@ def _changed_shares(facts: Facts) -> Iterator[str]:
     for odd in sudden_changes(reshares, lambda before, now: now < 0.65 * before or now > 3 * before):
         yield f"On {day_date(odd.day)}, reshares go from {odd.usual:.0%} of the views to {odd.found:.0%}."
     for position, metric in enumerate(facts.task.config.valued_metrics):
-        if position in facts.log.stored.lack_metrics:
+        if position in facts.log.stored.lack_metrics or metric not in facts.task.metric_names:
             continue
         filled = {counts.day: (counts.filled[position], counts.observed) for counts in days if counts.filled}
         for odd in sudden_changes(filled, lambda a, b: abs(a - b) > 0.15 or max(a, b) > 2.5 * min(a, b)):
@@ -237,7 +236,7 @@ def _beyond_the_rhythm(rows: Mapping[int, int], day: int, side: int, sign: float
         for week in (-7, 7)
         if day + week in rows and side + week in rows
     ]
-    if not weekly and any(day_date(either).weekday() >= _SATURDAY for either in ([day, side] if sides == 1 else [day])):
+    if not weekly and any(day_date(either).weekday() >= SATURDAY for either in ([day, side] if sides == 1 else [day])):
         return ratio > -math.log(_LOW_ON_A_WEEKEND)
     return ratio - max([0, *weekly]) > sign * math.log(limit)
 

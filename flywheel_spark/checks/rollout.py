@@ -25,9 +25,9 @@ from flywheel_spark.pipeline.summary import Summary
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.anchored import arms_of, eligible_users
 from flywheel_spark.stats.columns import EARLY, OPENED, PRE, SENT, SINCE, U_D, W_S, Y_D, over
-from flywheel_spark.stats.delta import Estimate, contrast, points_of
+from flywheel_spark.stats.delta import Estimate, Means, contrast, points_of
 from flywheel_spark.stats.estimators import BY_NAME
-from flywheel_spark.stats.metrics import VIEWS
+from flywheel_spark.stats.metrics import VIEWS, Windowed
 from flywheel_spark.stats.moments import means_of
 
 _MANY_EARLY = 0.1
@@ -38,6 +38,14 @@ _MOST_ARMS_NAMED = 3
 _ASSIGNED_EARLY = 0.01
 _UNLIKE = 0.005
 """Less strict than the other tests, since a miss erases the effect and a false alarm only costs precision."""
+_FEWEST_SENT = 1000
+_FAR_FEWER = 0.5
+"""As a ratio of odds."""
+
+CORRECT_ASSIGNED_AT = (
+    "Make assigned_at the first time that a user got their arm, which no later visit overwrites. Or leave that column "
+    "out, if all users had their arm from the start."
+)
 
 
 def enrolment(facts: Facts) -> Check | None:
@@ -53,6 +61,7 @@ def enrolment(facts: Facts) -> Check | None:
     if rollout.old_links:
         message += f" By shared_at, {early - opened_early:,} of them are old links that were opened afterwards."
     findings = [*_miscounted(facts), *_without_times(facts), *_unequal_early_views(facts)]
+    findings += _quiet_after_assignment(facts, opened_early, sent)
     many_early = opened_early > _MANY_EARLY * sent
     if rollout.receivers and rollout.late:
         received_early = 1 - facts.total(W_S.over(SINCE)) / max(facts.total(W_S), 1)
@@ -85,28 +94,50 @@ def _without_times(facts: Facts) -> Iterator[Finding]:
         )
 
 
-def _unequal_early_views(facts: Facts) -> Iterator[Finding]:
-    design, means = facts.design, facts.evidence.means
+def early_gap(facts: Facts, means: Means) -> str | None:
+    """The early views of the first treatment that clearly differs from the control in them, in words."""
+    design = facts.design
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         gap = contrast(paper.total(comparison, EARLY), comparison, means, design.alpha)
-        if not _differs(gap, len(design.treatments)):
-            continue
-        found = (
-            f"Those in {arm} had sent {gap.treatment:.4g} each, and those in {design.control} {gap.control:.4g} "
-            f"({p_text(gap.p_value or 0)})"
-        )
-        correct = "Correct assigned_at, or leave that column out if all users had their arm from the start."
-        if not design.anchor.rollout.old_links:
-            yield f"{found}, so assigned_at is not the moment at which the treatment began.", correct
-            return
-        advice = Message(
-            "If users pass the same link on again and again, shared_at must be when it was last sent; otherwise set ",
-            Setting("events", "columns", {"shared_at": ""}),
-            ". Check too that start, and any assigned_at, is when the treatment began.",
-        )
-        yield f"{found}, so the treatment acts on views that count as early.", advice
+        if _differs(gap, len(design.treatments)):
+            return (
+                f"in {arm} had sent {gap.treatment:.4g} each, and those in {design.control} {gap.control:.4g} "
+                f"({p_text(gap.p_value or 0)})"
+            )
+    return None
+
+
+def _unequal_early_views(facts: Facts) -> Iterator[Finding]:
+    if (gap := early_gap(facts, facts.evidence.means)) is None:
         return
+    if not facts.design.anchor.rollout.old_links:
+        yield f"Those {gap}, so assigned_at is not the moment at which the treatment began.", CORRECT_ASSIGNED_AT
+        return
+    advice = Message(
+        "If users pass the same link on again and again, shared_at must be when it was last sent; otherwise set ",
+        Setting("events", "columns", {"shared_at": ""}),
+        ". Check too that start, and any assigned_at, is when the treatment began.",
+    )
+    yield f"Those {gap}, so the treatment acts on views that count as early.", advice
+
+
+def _quiet_after_assignment(facts: Facts, early: int, sent: int) -> Iterator[Finding]:
+    """Users who go on as before send the log's usual share of their views after they are assigned."""
+    views = sum(day.views for day in facts.days)
+    if not facts.cohort.late or not views or sent < _FEWEST_SENT:
+        return
+    after = 0.0
+    for (assigned, _), users in facts.cohort.enrolment.items():
+        later = views if assigned is None else sum(day.views for day in facts.days if day.day > assigned)
+        after += users * later / views / facts.summary.size
+    share = 1 - early / sent
+    if share * (1 - after) < _FAR_FEWER * after * (1 - share):
+        yield (
+            f"They sent only {share:.0%} afterwards, where the days on which they were assigned would give over "
+            f"{after:.0%}. So assigned_at may be each user's last visit, and not their first.",
+            CORRECT_ASSIGNED_AT,
+        )
 
 
 def _undeclared(facts: Facts) -> Iterator[Finding]:
@@ -267,10 +298,12 @@ def signs_of_treatment(facts: InputFacts, summary: Summary) -> Iterator[str]:
     if early > _ASSIGNED_EARLY * summary.size:
         yield f"By assigned_at, {early / summary.size:.0%} of the users were assigned before {task.experiment.start}."
     means = means_of(summary.users.moments())
-    pairs = list(product(design.summed_metrics, design.treatments))
+    metrics = [metric for metric in design.summed_metrics if metric.name not in task.config.ratios]
+    pairs = list(product(metrics, design.treatments))
     for metric, arm in pairs:
         comparison = design.comparison(metric, arm)
-        sent = paper.total(comparison, *over(PRE, metric.parts))
+        parts = metric.numerator.parts if isinstance(metric, Windowed) else metric.parts
+        sent = paper.total(comparison, *over(PRE, parts))
         gap = contrast(sent, comparison, means, design.alpha)
         if gap.p_value is not None and gap.p_value * len(pairs) < _UNLIKE:
             yield (

@@ -11,6 +11,7 @@ from scipy.stats import chi2_contingency, chisquare
 from flywheel_spark import limits
 from flywheel_spark.advice import ExperimentSetting, Message, Phrase, Setting, Text, Under, split_lines
 from flywheel_spark.checks.check import SURPRISING, Facts, fail, ok, p_text, warn
+from flywheel_spark.checks.rollout import CORRECT_ASSIGNED_AT, early_gap
 from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
@@ -86,7 +87,7 @@ def _sizes_fit(facts: Facts) -> Check:
             drifts[new.days[rows][found.period]] = found
     for day, found in drifts.items():
         if found.p_value * len(drifts) < SURPRISING:
-            return _changed_split(facts, new, day, found)
+            return _overwritten(facts, day, found) or _changed_split(facts, new, day, found)
 
     phases = by_phase(facts.evidence.moments)
     lowest = 1.0
@@ -129,6 +130,24 @@ def _wrong_sizes(facts: Facts, phase: int, users: dict[str, int], split: dict[st
         f"{who} arms' sizes do not fit the intended split ({p_text(p_value)}): {'; '.join(sizes)}. "
         "The arms may not be comparable.",
         f"{advice} Otherwise find where users are lost or added before you decide.",
+    )
+
+
+def _overwritten(facts: Facts, day: int, found: Drift) -> Check | None:
+    """A real change of the split makes early views differ too, but does not leave the arms at their planned sizes."""
+    sizes = facts.summary.sizes
+    split = _intended(facts, 0, list(sizes))
+    as_planned = fit_of(np.array([sizes.get(arm, 0) for arm in split]), np.array(list(split.values()))) >= SURPRISING
+    gap = early_gap(facts, facts.evidence.by_arm.means) if as_planned and facts.cohort.late else None
+    if gap is None:
+        return None
+    return fail(
+        "sample_ratio",
+        f"The arms differ in the views that they sent before assigned_at: users {gap}. So assigned_at depends on the "
+        "arm, as when each visit overwrites it. The arms have their planned sizes, and yet "
+        f"{facts.cohort.arms[found.arm]} has {found.before:.1%} of the users before {day_date(day)} and "
+        f"{found.after:.1%} from then on.",
+        CORRECT_ASSIGNED_AT,
     )
 
 

@@ -134,6 +134,8 @@ def _is_edited(task: Task, report: Results, record: Settled | None) -> bool:
 def _settings_digest(task: Task) -> str:
     """Of all that a report depends on, except `end`. Defaults are left out, so that a new key changes no digest."""
     config = task.config
+    if task.experiment.metrics is not None:
+        config = config.model_copy(update={"metrics": task.chosen(config.metrics)})
     settings = config.model_dump(exclude={"experiments", "output", "state", "tables"}, exclude_defaults=True)
     tables = {}
     for source in config.sources:
@@ -152,8 +154,8 @@ def _shown_settings(report: Results) -> list[object]:
 
 
 def _configured_settings(task: Task) -> list[object]:
-    config, experiment = task.config, task.experiment
-    metrics = {name: (keys.column or "", keys.where, keys.value_cap) for name, keys in config.valued_metrics.items()}
+    config, experiment, valued = task.config, task.experiment, task.chosen(task.config.valued_metrics)
+    metrics = {name: (keys.column or "", keys.where, keys.value_cap) for name, keys in valued.items()}
     excluded = list(experiment.excluded_days)
     return [experiment.start, excluded, config.timezone, config.events.where, config.assignments.where, metrics]
 
@@ -176,8 +178,10 @@ def has_expired(fresh: Results, standing: Results) -> bool:
         lost = bool(earlier - {log_day.day for log_day in fresh.days})
     else:
         lost = fresh.start == standing.start and fresh.events.read < standing.events.read
-    warned = [{check.name for check in report.checks_with("warn")} for report in (fresh, standing)]
-    now, before, new_warnings = fresh.settings, standing.settings, warned[0] - warned[1]
+    faults = [
+        {(check.name, check.status) for check in report.checks if check.status != "ok"} for report in (fresh, standing)
+    ]
+    now, before, new_warnings = fresh.settings, standing.settings, {name for name, _ in faults[0] - faults[1]}
     log_lost = lost and (_lacks_days(fresh) or fresh.start is None)
     history_lost = now.pre_period_days == before.pre_period_days and "pre_period" in new_warnings
     metrics_lost = now.metric_settings == before.metric_settings and "metric_tables" in new_warnings

@@ -39,6 +39,7 @@ class Row(Model):
     """effect / control; null when the control is 0."""
     relative_ci_low: Number
     relative_ci_high: Number
+    """Null where the interval has no such end, since the control's level may be 0."""
     headline: bool
     p_holm: Number
     sequential_ci_low: Number
@@ -122,8 +123,8 @@ class Band(Model):
     """Views per user."""
     treatment: float
     relative: float
-    relative_ci_low: float
-    relative_ci_high: float
+    relative_ci_low: Number
+    relative_ci_high: Number
 
 
 class Capping(Model):
@@ -172,6 +173,12 @@ class MetricSettings(Model):
     column: str | None
     where: str | None
     value_cap: float | None
+    user_cap: float | None = None
+    unique_by: str | None = None
+    from_day: float | None = None
+    until_day: float | None = None
+    numerator: str | None = None
+    denominator: str | None = None
 
 
 class Settings(Model):
@@ -223,7 +230,13 @@ class Settings(Model):
 
     @property
     def user_metrics(self) -> list[str]:
-        return [name for name, metric in self.metric_settings.items() if metric.source is not None]
+        """Those from tables of their own, and the ratios that have such a part."""
+        own = {name for name, metric in self.metric_settings.items() if metric.source is not None}
+        metrics = self.metric_settings.items()
+        return [name for name, metric in metrics if own & {name, metric.numerator, metric.denominator}]
+
+    def is_ratio(self, metric: str) -> bool:
+        return metric in self.metric_settings and self.metric_settings[metric].numerator is not None
 
     def called(self, metric: str) -> str:
         """The metric's name in a sentence."""
@@ -260,6 +273,8 @@ class Criterion(Goal):
     status: Literal["met", "missed", "unclear", "undefined"]
     p_value: Number
     """Two-sided and against the threshold, before that allowance."""
+    level: Number = None
+    """What that p-value had to be below: alpha, or less with several treatments."""
 
 
 class Decision(Model):
@@ -326,6 +341,8 @@ class Results(Document):
     """By treatment."""
     spillover: dict[str, Spillover] = Field(default_factory=dict)
     """By treatment."""
+    counted_users: dict[str, int] = Field(default_factory=dict)
+    """For each metric with from_day or until_day, the users in arms who count for it."""
 
     @property
     def sequential(self) -> bool:

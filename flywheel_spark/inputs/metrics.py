@@ -1,7 +1,7 @@
 """What a row adds to a metric, and the tables of per-user metrics in canonical form."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +10,15 @@ from pyspark.sql import DataFrame, SparkSession
 from flywheel_spark.advice import Message, Setting
 from flywheel_spark.config import METRIC_COLUMNS, OF_ONE_METRIC, Config, MetricSource, loose_key, name_key
 from flywheel_spark.engine.frames import stacked
-from flywheel_spark.errors import quoted
+from flywheel_spark.errors import InputError, quoted
+from flywheel_spark.inputs import order_columns
 from flywheel_spark.inputs.cells import CellReader, has_whole_ids, no_rows, number
 from flywheel_spark.inputs.failures import explained
+from flywheel_spark.inputs.order_columns import Mark
 from flywheel_spark.inputs.partitions import Pruning
 from flywheel_spark.inputs.query import open_source
 from flywheel_spark.inputs.request import ReadRequest
-from flywheel_spark.inputs.source_table import Part, ReadTable, SourceTable, column_keys
+from flywheel_spark.inputs.source_table import ReadTable, SourceTable, column_keys
 from flywheel_spark.inputs.sources import pruned
 from flywheel_spark.inputs.sql import NO_DAY, NO_NUMBER, NO_TEXT, case
 from flywheel_spark.inputs.times import TimeColumn
@@ -81,20 +83,39 @@ class MetricColumn:
 class MetricTable(ReadTable):
     role: str
     """The configuration's section of its first metric."""
-    metrics: Mapping[int, str]
-    """Their names, by their position among all per-user metrics."""
+    metrics: Mapping[int, MetricColumn]
+    """By their position among all per-user metrics."""
     frame: DataFrame
-    """One row per input row that meets the `where` of any of them:
+    """One row per input row. Without `unique_by`, only those that meet the `where` of any metric:
 
     user_id                 bigint or string
     time, day               as in an EventLog; null unless it is `timed`
+    is_date                 whether the time is midnight, as that of a date alone is
     amount_0, amount_1, ... a double for each of their positions
+    key                     the `key` column as text, or null
+    mark_0, mark_1, ...     for each of the `marks`, its value where that speaks against the row
     currency                only where the table has one that matters
 
     and then invalid_reason, invalid_value and fatal as in an EventLog.
     """
     timed: bool
-    max_invalid_fraction: float
+    key: str | None = None
+    """The column that `unique_by` names, or else one that seems to hold an order's id."""
+    marks: tuple[Mark, ...] = ()
+
+    @property
+    def source(self) -> MetricSource:
+        """For the keys that describe the table, which all its metrics share."""
+        return next(iter(self.metrics.values())).source
+
+
+def amount_name(position: int) -> str:
+    """The table's column that has what a row adds to the per-user metric at this position."""
+    return f"amount_{position}"
+
+
+def mark_name(position: int) -> str:
+    return f"mark_{position}"
 
 
 def may_be_money(metric: MetricSource) -> bool:
@@ -119,12 +140,17 @@ def read_metric_tables(
     *,
     partitions: Window | None = None,
     scan: bool = True,
+    only: Collection[str] | None = None,
 ) -> list[MetricTable]:
-    """`given` has DataFrames by the `table` that stands for each. The keywords are as in `read_events`."""
+    """Of all per-user metrics, or `only` of some. `given` has DataFrames by the `table` that stands for each.
+
+    The other keywords are as in `read_events`.
+    """
     by_table: dict[str, dict[int, MetricColumn]] = {}
     for index, (name, source) in enumerate(config.user_metrics.items()):
-        key = source.model_dump_json(exclude=OF_ONE_METRIC)
-        by_table.setdefault(key, {})[index] = MetricColumn.of(name, source, config.timezone)
+        if only is None or name in only:
+            key = source.model_dump_json(exclude=OF_ONE_METRIC)
+            by_table.setdefault(key, {})[index] = MetricColumn.of(name, source, config.timezone)
     return [_read(spark, metrics, given, partitions, config, scan) for metrics in by_table.values()]
 
 
@@ -145,24 +171,36 @@ def _read(
     if source.date_column:
         names.append(source.date_column)
         pruning = Pruning(source.date_column, [partitions]) if partitions else None
-    wanted = column_keys(names)
-    request = ReadRequest(spark, role, source, wanted, wanted, scan)
+    if source.unique_by:
+        names.append(source.unique_by)
+    expected = column_keys(names)
+    request = ReadRequest(spark, role, source, expected | order_columns.NAMES, expected, scan)
     table = open_source(request, config, given.get(source.table or ""), pruning)
 
     if not table.parts:  # it has no partition of the wanted days
-        amounts = {f"amount_{index}": "DOUBLE" for index in metrics}
-        frame, timed = no_rows(spark, {"user_id": "BIGINT", "time": "BIGINT", "day": "INT"} | amounts), True
-    else:
-        with explained(source.place):
-            time_column = _checked(table, first, names)
-            table = pruned(table, pruning, zone)
-            for metric in metrics.values():
-                metric.check(table)
-            time = TimeColumn(table, time_column, zone, needed=True, scan=scan) if time_column else None
-            frame = stacked(_canonical(table, part, metrics, time) for part in table.parts)
-            timed = time is not None
-    metric_names = {index: metric.name for index, metric in metrics.items()}
-    return MetricTable(table, role, metric_names, frame, timed, source.max_invalid_fraction)
+        types = {"user_id": "BIGINT", "time": "BIGINT", "day": "INT", "is_date": "BOOLEAN", "key": "STRING"}
+        amounts = dict.fromkeys(map(amount_name, metrics), "DOUBLE")
+        return MetricTable(table, role, metrics, no_rows(spark, types | amounts), timed=True)
+    with explained(source.place):
+        time_column = _checked(table, first, names)
+        table = pruned(table, pruning, zone)
+        for metric in metrics.values():
+            metric.check(table)
+            _require_times(metric, time_column)
+        time = TimeColumn(table, time_column, zone, needed=True, scan=scan) if time_column else None
+        key = order_columns.order_id_of(table) if source.unique_by is None else source.unique_by or None
+        marks = order_columns.marks_of(table)
+        frame = stacked(_canonical(CellReader(table, part), metrics, time, key, marks) for part in table.parts)
+    return MetricTable(table, role, metrics, frame, time is not None, key, marks)
+
+
+def _require_times(metric: MetricColumn, time_column: str | None) -> None:
+    if metric.source.has_window and time_column is None:
+        mapping = Setting(f"metrics.{metric.name}", "columns", {"event_time": "..."}, "before")
+        raise InputError(
+            f"The metric {quoted([metric.name])} has from_day or until_day, but its rows have no time. Remove any "
+            "for_window, and name their time " + mapping + "."
+        )
 
 
 def _checked(table: SourceTable, metric: MetricColumn, used: Sequence[str]) -> str | None:
@@ -170,6 +208,8 @@ def _checked(table: SourceTable, metric: MetricColumn, used: Sequence[str]) -> s
     source, columns = metric.source, table.present(METRIC_COLUMNS)
     mapping = Setting(table.role, "columns", {"user_id": "..."}, "before")
     table.require(table.theirs("user_id"), "Name yours " + mapping + ".")
+    if source.unique_by:
+        table.require(source.unique_by, f"Correct unique_by of the metric {quoted([metric.name])}.")
     if source.for_window:
         return None
     table.require_date_column(source.date_column)
@@ -197,19 +237,31 @@ def _unused_time(table: SourceTable, used: Sequence[str]) -> str | None:
 
 
 def _canonical(
-    table: SourceTable, part: Part, metrics: Mapping[int, MetricColumn], time: TimeColumn | None
+    reader: CellReader,
+    metrics: Mapping[int, MetricColumn],
+    time: TimeColumn | None,
+    key: str | None,
+    marks: Sequence[Mark],
 ) -> DataFrame:
-    reader = CellReader(table, part)
+    table, unique_by = reader.table, next(iter(metrics.values())).source.unique_by
     remedy = "Fill in the user, or leave these rows out with where."
     row = {"user_id": reader.required_id("user_id", remedy, whole=has_whole_ids(table, "user_id"))}
     row["time"], row["day"] = time.read(reader) if time else (NO_NUMBER, NO_DAY)
+    row["is_date"] = time.is_midnight(reader) if time else "FALSE"
     for index, metric in metrics.items():
-        row[f"amount_{index}"] = metric.read(reader)
+        row[amount_name(index)] = metric.read(reader)
+    if unique_by:
+        row["key"] = reader.id(table.cell(reader.part, unique_by), whole=False)
+    else:
+        row["key"] = order_columns.read_order_id(reader, key) if key else NO_TEXT
+    for index, mark in enumerate(marks):
+        row[mark_name(index)] = mark.read(reader)
     row |= currency(reader, metrics.values())
-    if not all(metric.source.where for metric in metrics.values()):
+    # An order's latest row counts even if it fails `where`, as a cancellation does.
+    if unique_by or not all(metric.source.where for metric in metrics.values()):
         return reader.select(row)
 
     # A broken line stays, to be counted as invalid.
     tests = [metric.condition.holds(reader) for metric in metrics.values()]
-    tests += [rule.condition for rule in part.invalid_if]
+    tests += [rule.condition for rule in reader.part.invalid_if]
     return reader.select(row | {"wanted": " OR ".join(tests)}).where("wanted").drop("wanted")

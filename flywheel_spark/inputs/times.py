@@ -186,6 +186,13 @@ class TimeColumn:
             reader.invalid(cell, f"{unreadable} AND NOT {empty}" if optional else unreadable, remedy)
         return time, day
 
+    def is_midnight(self, reader: CellReader) -> str:
+        """On the zone's clock. A date without a time is read as its midnight."""
+        cell = self.table.cell(reader.part, self.column)
+        if cell.kind == "date":
+            return "TRUE"
+        return f"pmod({_converted(reader.steps, wall_of, self.instant(reader), self.zone)}, {DAY}L) = 0"
+
     def instant(self, reader: CellReader) -> str:
         """Microseconds since 1970; null when the cell is empty or unreadable."""
         return self._instant(reader, self.table.cell(reader.part, self.column))[0]

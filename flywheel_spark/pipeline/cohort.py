@@ -179,6 +179,16 @@ def assignment_times(members: DataFrame) -> DataFrame:
     return first.where(F.col("assigned") > LONG_AGO)
 
 
+def users_listed(cohort: Cohort) -> DataFrame:
+    """One row per listed user: user_id, `arm` as in `agreed_group`, and when they were `assigned` and on which day.
+
+    The last two are null for a user who holds from the start.
+    """
+    has_time = F.min(_time()) > LONG_AGO
+    assigned = F.when(has_time, F.min("time")).alias("assigned"), F.when(has_time, F.min("day")).alias("assigned_day")
+    return cohort.frame.groupBy("user_id").agg(agreed_group(cohort), *assigned)
+
+
 def has_own_time(begins: int | None, earlier_too: bool) -> Column:
     """Whether a user is counted from when they were `assigned`, and not from the window's start.
 

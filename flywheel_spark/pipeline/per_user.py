@@ -1,7 +1,7 @@
 """The per-user table: the sources that add to its columns, summed by user in one shuffle."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pyspark.sql import Column as Expression
@@ -43,14 +43,15 @@ class Timing:
         days = column.period.days
         assert days is not None
         if column.period.in_window:
-            began = f"greatest(assigned, {_moment(self.first)})"
+            began = f"greatest(assigned, {moment(self.first)})"
         else:
-            began = f"coalesce(assigned, {_moment(self.start)})"
+            began = f"coalesce(assigned, {moment(self.start)})"
         clock = "coalesce(shared, time)" if self.by_share_time and column.goes_by_share_time else "time"
         return f"CASE WHEN coalesce({clock} >= {began} + {days * MICROSECONDS_A_DAY}L, TRUE) THEN {amount} END"
 
 
-def _moment(time: int | None) -> str:
+def moment(time: int | None) -> str:
+    """SQL for a time or a day that may be unknown."""
     return f"CAST({'NULL' if time is None else time} AS BIGINT)"
 
 
@@ -70,8 +71,6 @@ class UserSource:
     """About how many rows the frame has."""
     log_sums: Mapping[Period, Sequence[LogSum]] = field(default_factory=dict)
     """For each period, what the rows add up to over all users."""
-    indicators: Collection[Column] = ()
-    """The columns that are 1 for a user whose rows add anything, and otherwise 0. They are so in every period."""
     timing: Timing | None = None
     """With it, the rows add to the periods that count from each user's assignment too, by their `time`."""
 
@@ -105,9 +104,13 @@ def _sum(sources: Sequence[UserSource], column: Column) -> Expression:
         for sent in EARLY_PARTS[column]:
             early += _sum(sources, sent) - _sum(sources, sent.over(SINCE))
         return early
+    if column.amount.terms:
+        derived = sum((_sum(sources, term) for term in over(column.period, column.amount.terms)), F.lit(0))
+        for flag in over(column.period, column.amount.among):
+            derived *= _sum(sources, flag)
+        return derived
     amounts = [amount for source in sources if (amount := source.amount(column))]
-    is_indicator = any(column.over(MAIN) in source.indicators for source in sources)
-    return F.expr(f"{'max' if is_indicator else 'sum'}(coalesce({', '.join(amounts)}, 0))")
+    return F.expr(f"sum(coalesce({', '.join(amounts)}, 0))")
 
 
 def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count: int) -> UserSource:

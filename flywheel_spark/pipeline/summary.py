@@ -1,5 +1,6 @@
 """From the totals to the users in arms: what to estimate, which columns that takes, and the table itself."""
 
+import datetime as dt
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,7 +22,7 @@ from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats.columns import COUNTS, FIRST_ORDER, MAIN, PRE, U_D, W_S, Column, Period, distinct, over
 from flywheel_spark.stats.estimators import columns_needed
 from flywheel_spark.stats.evidence import Evidence, Subgroups, segment_evidence
-from flywheel_spark.stats.metrics import Design, metrics_of
+from flywheel_spark.stats.metrics import Design, Metric, metrics_of, ratio_metric, windowed_metric
 from flywheel_spark.stats.moments import Group, Moments, arm_of
 from flywheel_spark.stats.spillover import Regulars
 from flywheel_spark.stats.statistics import Rollout
@@ -110,7 +111,7 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period 
         control=control,
         treatments=tuple(treatments),
         anchor=replace(totals.anchor(period, len(task.config.valued_metrics), experiment.traffic), rollout=rollout),
-        metrics=metrics_of(task.config.valued_metrics, task.config.user_metrics, task.config.reactivation),
+        metrics=_metrics(task, totals, has_windows=cohort is not None),
         alpha=task.config.alpha,
         cuped=PRE in task.windows,
         baselines=task.baselines,
@@ -118,6 +119,37 @@ def design_of(task: Task, totals: Totals, cohort: Cohort | None, period: Period 
         cap=experiment.cap,
         spillover=task.spillover,
     )
+
+
+def _metrics(task: Task, totals: Totals, has_windows: bool) -> tuple[Metric, ...]:
+    """The experiment's own. Without assignments, every user counts for a metric with a window."""
+    config = task.config
+    by_name = {metric.name: metric for metric in metrics_of(config.valued_metrics, config.user_metrics)}
+    ready_on = {}
+    for counted in totals.metric_tables:
+        for position, metric in counted.table.metrics.items():
+            if position in counted.ready_on:
+                ready_on[metric.name] = counted.ready_on[position]
+            if metric.source.has_window and has_windows:
+                by_name[metric.name] = windowed_metric(metric.name, position, _waiting(task, ready_on, metric.name))
+    for position, (name, ratio) in enumerate(config.ratios.items()):
+        top, bottom = str(ratio.numerator), str(ratio.denominator)
+        by_name[name] = ratio_metric(
+            name, position, by_name[top], by_name[bottom], _waiting(task, ready_on, top, bottom)
+        )
+    return tuple(by_name[name] for name in task.metric_names)
+
+
+def _waiting(task: Task, ready_on: Mapping[str, dt.date | None], *parts: str) -> str:
+    """Why no user counts yet for a metric with these parts. Empty if some do."""
+    days = [ready_on[name] for name in parts if name in ready_on]
+    if not days:
+        return ""
+    if None in days:
+        return "No user's own window lies within the analysed days: each begins before start, or has an excluded day."
+    day, end = max(filter(None, days)), task.experiment.end
+    too_late = ", which is after the experiment's end" if end and day > end else ""
+    return f"No user has been in the experiment for long enough. The first will count on {day}{too_late}."
 
 
 def _require_warm_up(log: PreparedLog, is_timed: bool) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flywheel_spark.advice import ExperimentSetting, Message, Text
-from flywheel_spark.config import Config, Experiment, Headline, Source, label_key, revised
-from flywheel_spark.documents.results import Settings
+from flywheel_spark.config import Config, Experiment, Headline, MetricSource, Source, label_key, revised
+from flywheel_spark.documents.results import SHARE_VIEWS, Settings
 from flywheel_spark.errors import InputError, without_secrets
 from flywheel_spark.inputs.events import EventLog
 from flywheel_spark.stats.columns import MAIN, PRE, Period
@@ -71,6 +71,28 @@ class Task:
         return {self.config.metric_name(name, "guardrails"): margin for name, margin in given.items()}
 
     @property
+    def metric_names(self) -> list[str]:
+        """This experiment's metrics, in the order of the result rows."""
+        config, listed = self.config, self.experiment.metrics
+        if listed is None:
+            return config.metric_names
+        wanted = {
+            SHARE_VIEWS,
+            self.primary,
+            *self.guardrails,
+            *(config.metric_name(name, "metrics") for name in listed),
+        }
+        for name, ratio in config.ratios.items():
+            if name in wanted:
+                wanted |= {str(ratio.numerator), str(ratio.denominator)}
+        return [name for name in config.metric_names if name in wanted]
+
+    def chosen(self, metrics: Mapping[str, MetricSource]) -> dict[str, MetricSource]:
+        """Those of these metrics that this experiment has."""
+        names = self.metric_names
+        return {name: metric for name, metric in metrics.items() if name in names}
+
+    @property
     def spillover(self) -> bool:
         """The daily state keeps each user's totals, and not who shared with whom."""
         return self.experiment.spillover and self.as_of is None
@@ -93,7 +115,7 @@ class Task:
 
     def checked(self) -> "Task":
         """Itself, unless its windows cannot be laid out, it names an unknown metric, or its headline would be wrong."""
-        _ = self.windows, self.primary, self.guardrails
+        _ = self.windows, self.primary, self.guardrails, self.metric_names
         both = ExperimentSetting("affects", "both")
         beyond_the_paper: list[tuple[object, Text]] = [
             (self.experiment.phases, "phases"),
@@ -136,15 +158,15 @@ class Task:
 
 def settings_of(task: Task, source: EventLog, old_links: bool) -> Settings:
     """How the analysis was configured, as its result holds it. `old_links` says whether shared_at was used."""
-    config, experiment = task.config, task.experiment
+    config, experiment, metrics = task.config, task.experiment, task.chosen(task.config.metrics)
     return Settings.model_validate(
         experiment.model_dump()
         | {
             "timezone": config.timezone,
             "alpha": config.alpha,
             "control": label_key(experiment.control),
-            "metrics": {name: metric.column or "" for name, metric in config.valued_metrics.items()},
-            "metric_settings": {name: dict(metric, source=_place(metric)) for name, metric in config.metrics.items()},
+            "metrics": {name: metric.column or "" for name, metric in task.chosen(config.valued_metrics).items()},
+            "metric_settings": {name: dict(metric, source=_place(metric)) for name, metric in metrics.items()},
             "primary": task.primary,
             "guardrails": task.guardrails,
             "view_name": config.view_name,

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.pipeline.census import LogSum, window_sums
+from flywheel_spark.pipeline.cohort import Cohort
 from flywheel_spark.pipeline.lineage import deep_sources, first_order_source
 from flywheel_spark.pipeline.log import Depths, PreparedLog, depths_of, has_parents
 from flywheel_spark.pipeline.metric_tables import CountedTable, metric_tables
@@ -45,7 +46,11 @@ class Totals:
 
 @contextmanager
 def totalled(
-    log: PreparedLog, task: Task, windows: Mapping[Period, Window] | None = None, first_day: int | None = None
+    log: PreparedLog,
+    task: Task,
+    cohort: Cohort | None,
+    windows: Mapping[Period, Window] | None = None,
+    first_day: int | None = None,
 ) -> Iterator[Totals]:
     """The sources for the task's windows, or for these. What is cached for them is released on leaving.
 
@@ -65,14 +70,14 @@ def totalled(
         depths = "not_stored"
 
     with ExitStack() as caches:
-        tables = caches.enter_context(metric_tables(log.views.sparkSession, task))
-        sources += [table.source for table in tables]
+        tables = caches.enter_context(metric_tables(log, task, cohort))
         for period, window in windows.items():
             if depths == "derived" and period != PRE:
                 reshares = _reshares(log).where(counts_in(window))
                 sources += caches.enter_context(deep_sources(reshares, period, log.dense_ids))
         timed = [replace(source, timing=timing) for source in sources]
-        yield Totals(log, windows, depths, [*timed, *log.stored.sources], tables)
+        of_tables = [source for table in tables for source in table.sources]
+        yield Totals(log, windows, depths, [*timed, *log.stored.sources, *of_tables], tables)
 
 
 def _views(log: PreparedLog, windows: Mapping[Period, Window]) -> UserSource:

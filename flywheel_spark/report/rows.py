@@ -40,12 +40,17 @@ class Interval:
         return all(map(numbers.known, (self.value, self.low, self.high)))
 
     @property
+    def has_end(self) -> bool:
+        """A relative interval may have only one."""
+        return numbers.known(self.value) and (numbers.known(self.low) or numbers.known(self.high))
+
+    @property
     def width(self) -> float | None:
         return None if self.low is None or self.high is None else self.high - self.low
 
     @property
     def excludes_zero(self) -> bool:
-        return self.low is not None and self.high is not None and (self.low > 0 or self.high < 0)
+        return (self.low is not None and self.low > 0) or (self.high is not None and self.high < 0)
 
     @property
     def text(self) -> str:
@@ -53,7 +58,11 @@ class Interval:
 
     @property
     def ends(self) -> str:
-        return f"{self._show(self.low)} to {self._show(self.high)}" if self.bounded else numbers.MISSING
+        if self.bounded:
+            return f"{self._show(self.low)} to {self._show(self.high)}"
+        if not self.has_end:
+            return numbers.MISSING
+        return f"{self._show(self.low)} or more" if numbers.known(self.low) else f"{self._show(self.high)} or less"
 
     def _show(self, value: float | None) -> str:
         return numbers.lift(value) if self.relative else numbers.change(value)
@@ -108,9 +117,9 @@ class Shown:
 
     @property
     def figure(self) -> Interval:
-        """The percentage, unless it is missing or disagrees about zero with the difference, which is what is tested."""
+        """The percentage, unless it is missing or disagrees about zero with the difference, which `direction` tests."""
         effect, relative = self.lead.effect, self.lead.relative
-        return relative if relative.bounded and relative.excludes_zero == effect.excludes_zero else effect
+        return relative if relative.has_end and relative.excludes_zero == effect.excludes_zero else effect
 
     @property
     def name(self) -> str:
@@ -134,6 +143,8 @@ class Reading:
     """Whether it is a per-user metric's, and leaves out what views do to their receivers."""
     blocked: bool
     """Whether a check failed."""
+    unit: str
+    """Of the difference: "per user", or nothing for a ratio."""
 
     @property
     def tone(self) -> str:
@@ -149,7 +160,7 @@ class Reading:
     def figure(self) -> Interval:
         """A threshold is a percentage, so the estimate beside it is one too."""
         relative = self.shown.lead.relative
-        return relative if self.criterion and self.criterion.threshold and relative.bounded else self.shown.figure
+        return relative if self.criterion and relative.has_end else self.shown.figure
 
     @property
     def threshold(self) -> float | None:
@@ -182,7 +193,7 @@ class Reading:
 
     @property
     def estimate(self) -> str:
-        return self.figure.text if self.figure.relative else f"{self.figure.text} per user"
+        return self.figure.text if self.figure.relative else f"{self.figure.text} {self.unit}".strip()
 
 
 def shown_rows(results: Results) -> list[Shown]:
@@ -229,7 +240,8 @@ def readings(results: Results, arm: str, decision: Decision) -> list[Reading]:
         if metric in headlines:
             shown = headlines[metric]
             own_effect = metric in settings.user_metrics and shown.row.estimator != SPILLOVER
-            found.append(Reading(shown, settings.called(metric), criteria.get(metric), own_effect, blocked))
+            unit = "" if settings.is_ratio(metric) else "per user"
+            found.append(Reading(shown, settings.called(metric), criteria.get(metric), own_effect, blocked, unit))
     return found
 
 

@@ -154,7 +154,7 @@ def _is_listed(shown: Shown, ordinary: str) -> bool:
 
 def _figures(shown: Shown) -> list[str]:
     lead = shown.lead
-    ends = lead.relative.ends if lead.relative.bounded else lead.effect.ends
+    ends = lead.relative.ends if lead.relative.has_end else lead.effect.ends
     return [lead.relative.text, ends, lead.effect.text, numbers.p_value(lead.p_value)]
 
 

@@ -102,7 +102,7 @@ class Verdict:
     def notes(self) -> list[str]:
         if self.tone == "blocked":
             return []
-        return [*self._worse(), *self._capping(), *self._outsiders(), *self._disagreements()]
+        return [*self._worse(), *self._capping(), *self._outsiders(), *self._counted(), *self._disagreements()]
 
     def _reading(self, metric: str) -> Reading | None:
         return next((reading for reading in self.readings if reading.shown.row.metric == metric), None)
@@ -135,7 +135,7 @@ class Verdict:
             row = shown.row
             if (row.metric, row.estimator, row.arm, row.segment) == wanted and shown.defined:
                 what = "" if of_primary else f" for {self.results.settings.called(SHARE_VIEWS)}"
-                unit = "" if shown.figure.relative else " per user"
+                unit = "" if shown.figure.relative or self.results.settings.is_ratio(metric) else " per user"
                 yield f"An ordinary A/B test would have said {shown.figure.text}{unit} ({shown.figure.ends}){what}."
 
     def _worse(self) -> Iterator[str]:
@@ -164,6 +164,13 @@ class Verdict:
                 "takes them to go on as they do today."
             )
 
+    def _counted(self) -> Iterator[str]:
+        everyone = sum(arm.users for arm in self.results.arms.values())
+        for metric, users in self.results.counted_users.items():
+            if users:
+                which = "is complete" if self.results.settings.metric_settings[metric].until_day else "has begun"
+                yield f"{metric} counts the {users:,} of {everyone:,} users whose own window {which}."
+
     def _disagreements(self) -> Iterator[str]:
         """Explain an interval that seems to contradict the decision."""
         for reading in self.readings:
@@ -175,10 +182,12 @@ class Verdict:
                     f"The interval of {reading.name} lies on one side of its threshold. With "
                     f"{len(self.results.treatments)} treatments we ask for more evidence, so it is not yet clear."
                 )
-            if relative.bounded and not reading.figure.relative:
+            p_value = reading.shown.lead.p_value or 0
+            holds_zero = relative.has_end and not relative.excludes_zero
+            if not criterion.threshold and holds_zero and p_value < self.results.settings.alpha:
                 yield (
-                    f"As a percentage, {reading.name} is at {relative.text} ({relative.ends}). That interval is a "
-                    "rougher approximation and disagrees about zero; the decision rests on the difference."
+                    f"The difference in {reading.name} has {numbers.p_equals(p_value)}, yet the lift's interval holds "
+                    "zero. The decision rests on that interval, which allows for an arm with few events."
                 )
 
 
@@ -347,11 +356,21 @@ def run_settings(results: Results) -> list[tuple[str, str]]:
 
 
 def _metric_setting(metric: MetricSettings) -> str:
+    if metric.numerator:
+        return f"{metric.numerator} over {metric.denominator}"
     words = f"{metric.aggregate} of {metric.column or 'rows'} in {metric.source or 'the log'}"
     if metric.where:
         words += f", where {metric.where}"
     if metric.value_cap:
         words += f", each capped at ±{metric.value_cap:g}"
+    if metric.user_cap:
+        words += f", each user capped at ±{metric.user_cap:g}"
+    if metric.unique_by:
+        words += f", once for each {metric.unique_by}"
+    if metric.from_day is not None:
+        words += f", from {metric.from_day:g} days after assignment"
+    if metric.until_day is not None:
+        words += f", until {metric.until_day:g} days after assignment"
     return words
 
 

@@ -54,6 +54,10 @@ class Amount:
     deepest: int | None = None
     counts_views: bool = True
     """False for an outcome, such as the seconds watched."""
+    terms: "tuple[Column, ...]" = ()
+    """If it is not counted but derived: the columns that add up to it, over the same period."""
+    among: "tuple[Column, ...]" = ()
+    """It is then 0 unless all of these columns are 1."""
 
     def covers(self, depth: int) -> bool:
         return self.shallowest <= depth <= (self.deepest or depth)
@@ -120,6 +124,8 @@ RESHARED_OUTCOME = Amount("o_s", "sender", 2, counts_views=False)
 RECEIVED_OUTCOME = Amount("o_u", "receiver", counts_views=False)
 OWN = Amount("own", counts_views=False)
 """A user's own value of a per-user metric."""
+COUNTED = Amount("counted", counts_views=False)
+"""1 for a user who counts for a metric with a window of its own, and otherwise 0."""
 
 
 def sent_from(depth: int) -> Column:

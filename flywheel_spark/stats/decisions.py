@@ -1,15 +1,24 @@
 """Whether to launch each treatment: the primary metric against `min_lift`, and each guardrail against its margin."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from scipy.special import ndtr, ndtri
 
-from flywheel_spark.documents.results import Choice, Criterion, Decision, Goal, Results, Row, Settings
-from flywheel_spark.stats.results import sequential_p_value
+from flywheel_spark.documents.results import (
+    SHARE_VIEWS,
+    SPILLOVER,
+    Choice,
+    Criterion,
+    Decision,
+    Goal,
+    Results,
+    Row,
+    Settings,
+)
+from flywheel_spark.stats.lift import LiftTest
+from flywheel_spark.stats.results import LiftRow, sequential_multiplier, sequential_p_value
 
-_NO_WIDTH = 1e-6
 _WEEK = 7
 
 
@@ -37,9 +46,56 @@ def decide(results: Results, progress: float = 1.0) -> dict[str, Decision]:
         choice = "do_not_act" if failed else choose(criteria)
         reason = reason_for(choice, criteria, failed, settings)
         if not failed:
+            rows = {row.metric: row for row in headlines if row.arm == arm}
+            reason += _on_own_effects(choice, criteria, rows, settings, sequential)
             reason += _under_a_week(results)
         decisions[arm] = Decision(decision=choice, reason=reason, criteria=criteria)
     return decisions
+
+
+def _on_own_effects(
+    choice: Choice, criteria: Sequence[Criterion], rows: Mapping[str, Row], settings: Settings, progress: float | None
+) -> str:
+    """Further sentences for the reason, if it rests on own effects and views changed. `rows` are by metric."""
+    views = rows.get(SHARE_VIEWS)
+    if views is None or not views.effect:
+        return ""
+    p_value = views.p_value if progress is None else views.sequential_p_value
+    status = {"launch": "met", "do_not_launch": "missed"}.get(choice, "unclear")
+    deciding = [criterion for criterion in criteria if criterion.status == status]
+    own = [
+        criterion
+        for criterion in deciding
+        if criterion.metric in settings.user_metrics and rows[criterion.metric].estimator != SPILLOVER
+    ]
+    # One miss is enough, so a miss of another kind leaves nothing to the own effects.
+    if p_value is None or p_value >= settings.alpha or not own or (status == "missed" and own != deciding):
+        return ""
+
+    change = "adds" if views.effect > 0 else "takes away"
+    text = (
+        f" That rests on the own effect on {' and '.join(criterion.metric for criterion in own)}, which leaves out the "
+        f"{abs(views.effect):.3g} {settings.called(SHARE_VIEWS)} per user that a launch {change}."
+    )
+    turns = []
+    for criterion in own:
+        row = rows[criterion.metric]
+        if isinstance(row, LiftRow) and row.test and not settings.is_ratio(criterion.metric):
+            worth = _turning_effect(criterion, row.test, settings.alpha, progress) / views.effect
+            turns.append(f"{worth:+.2g} of {criterion.metric}")
+    if turns:
+        worths = (" or " if choice == "launch" else " and ").join(turns)
+        text += f" The decision would turn if each of those were worth about {worths} to its receiver."
+    return text
+
+
+def _turning_effect(criterion: Criterion, test: LiftTest, alpha: float, progress: float | None) -> float:
+    """What would have to be added to the effect to end a criterion's being met or missed, or to meet an unclear one."""
+    level = criterion.level or alpha
+    z = -float(ndtri(level / 2)) if progress is None else sequential_multiplier(progress, alpha, level)
+    above = (criterion.better == "higher") != (criterion.status == "missed")
+    lift = _lift_at(criterion, test)
+    return (z if above else -z) * test.error(lift) - test.gap(lift)
 
 
 def _under_a_week(results: Results) -> str:
@@ -93,31 +149,20 @@ def judge(
 
 
 def _test(row: Row | None, goal: Goal, alpha: float, progress: float | None) -> _Test | None:
-    """Its p-value is below alpha exactly when the row's interval leaves the threshold out."""
+    """Its p-value is below alpha exactly when the row's relative interval leaves the threshold out."""
     if row is None or row.effect is None or row.p_value is None:
         return None
-    z = _z_score(row, goal.threshold, alpha)
-    if z is None:
+    if not isinstance(row, LiftRow) or row.test is None:  # from a release without thresholds
         z, p_value = row.effect, row.p_value if progress is None else row.sequential_p_value or 0.0
-    elif progress is None:
-        p_value = 2 * float(ndtr(-abs(z)))
     else:
-        p_value = sequential_p_value(z, progress, alpha)
+        z = row.test.z_score(_lift_at(goal, row.test))
+        p_value = 2 * float(ndtr(-abs(z))) if progress is None else sequential_p_value(z, progress, alpha)
     return _Test((z > 0) == (goal.better == "higher"), p_value)
 
 
-def _z_score(row: Row, threshold: float, alpha: float) -> float | None:
-    """How far the lift lies above the threshold. None where that is the row's own test, of no difference."""
-    ends = row.relative_ci_low, row.relative_ci_high
-    if not threshold or not row.control or not row.se or row.relative is None or ends[0] is None or ends[1] is None:
-        return None
-    sign = math.copysign(1, row.control)  # against a negative control, a rise has a negative ratio
-    gap = row.relative - sign * threshold
-    noise = abs(row.relative - (ends[0] if gap > 0 else ends[1])) / -float(ndtri(alpha / 2))
-    of_difference = row.se / abs(row.control)
-    if noise < _NO_WIDTH * of_difference:  # a treatment without a single event is at -100%, however few the control has
-        noise = of_difference
-    return sign * gap / noise
+def _lift_at(goal: Goal, test: LiftTest) -> float:
+    """The threshold as effect / control. Against a negative control, a rise has a negative ratio."""
+    return -goal.threshold if test.control < 0 else goal.threshold
 
 
 def _deciding_p_value(tests: Sequence[_Test | None]) -> float:
@@ -138,10 +183,10 @@ def _holm_levels(p_values: Mapping[str, float], alpha: float) -> dict[str, float
 
 def _criterion(goal: Goal, test: _Test | None, level: float) -> Criterion:
     if test is None:
-        return Criterion(**dict(goal), status="undefined", p_value=None)
+        return Criterion(**dict(goal), status="undefined", p_value=None, level=level)
     if test.p_value >= level:
-        return Criterion(**dict(goal), status="unclear", p_value=test.p_value)
-    return Criterion(**dict(goal), status="met" if test.on_good_side else "missed", p_value=test.p_value)
+        return Criterion(**dict(goal), status="unclear", p_value=test.p_value, level=level)
+    return Criterion(**dict(goal), status="met" if test.on_good_side else "missed", p_value=test.p_value, level=level)
 
 
 def reason_for(choice: Choice, criteria: Sequence[Criterion], failed_checks: Sequence[str], settings: Settings) -> str:

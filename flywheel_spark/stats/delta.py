@@ -1,12 +1,13 @@
 """The delta method: from a statistic and the arms' means to an effect, its interval and its p-value."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from flywheel_spark.stats.lift import Covariance, LiftTest
 from flywheel_spark.stats.moments import ArmMeans, Array, Group, by_phase, phase_of, phase_weight, shared_phases
 from flywheel_spark.stats.statistics import Comparison, LogScale, Point, Points, Statistic, Undefined, point_of
 
@@ -31,7 +32,8 @@ class Estimate:
         ci_low, ci_high: The ends of the effect's interval.
         p_value: Two-sided, against no effect.
         relative: The effect as a share of `control`.
-        relative_ci_low, relative_ci_high: The ends of that share's interval.
+        relative_ci_low, relative_ci_high: The ends of that share's interval. It has no upper end where the control's
+            level may be zero.
 
     Example:
         >>> from flywheel_spark.stats import Moments, estimate
@@ -54,6 +56,13 @@ class Estimate:
     relative: float | None = None
     relative_ci_low: float | None = None
     relative_ci_high: float | None = None
+
+
+@dataclass(frozen=True)
+class LiftEstimate(Estimate):
+    """An estimate with the test behind its relative interval, which the decision needs too."""
+
+    test: LiftTest | None = None
 
 
 def undefined(reason: object) -> Estimate:
@@ -149,36 +158,63 @@ def covariance(found: Linearised, means: Means) -> Array:
     return np.asarray(cov + sum(shared @ shared.T for shared in loadings.values()))
 
 
+def with_pooled_noise(comparison: Comparison, means: Means) -> Means:
+    """The same means, where in each phase both arms have the covariance of their users taken together.
+
+    A small arm that happens to hold few events then cannot vouch for itself.
+    """
+    pooled = dict(means)
+    for control, treatment in shared_phases({group: group for group in means}, *comparison.roles):
+        arms = means[control], means[treatment]
+        scatter = sum(arm.users * (arm.users - 1) * arm.cov for arm in arms)
+        per_user = scatter / max(sum(arm.users - 1 for arm in arms), 1)
+        for group in (control, treatment):
+            pooled[group] = replace(means[group], cov=np.asarray(per_user / means[group].users))
+    return pooled
+
+
 def contrast(statistic: Statistic, comparison: Comparison, means: Means, alpha: float) -> Estimate:
     means = selected(means, statistic)
     try:
         found = evaluate(statistic, comparison, means)
     except Undefined as reason:
         return undefined(reason)
+    never_negative = all(
+        column.amount.counts_views or column in comparison.never_negative for column in statistic.columns
+    )
     with np.errstate(all="ignore"):
-        cov = covariance(found, means)
-        return compare(float(found.control), float(found.treatment), cov, alpha, statistic.log_scale)
+        covariances = [covariance(found, means), covariance(found, with_pooled_noise(comparison, means))]
+        levels = float(found.control), float(found.treatment)
+        return compare(*levels, covariances, alpha, statistic.log_scale, never_negative)
 
 
-def compare(control: float, treatment: float, cov: Array, alpha: float, log_scale: LogScale = None) -> Estimate:
-    """The difference and the ratio of two levels. `cov` is the covariance of the first level and the difference."""
+def compare(
+    control: float,
+    treatment: float,
+    covariances: Sequence[Array],
+    alpha: float,
+    log_scale: LogScale = None,
+    never_negative: bool = False,
+) -> Estimate:
+    """The difference and the ratio of two levels.
 
-    def error(weights: list[float]) -> float:
-        return math.sqrt(max(np.array(weights) @ cov @ np.array(weights), 0))
-
-    effect, se, z = treatment - control, error([0, 1]), -float(ndtri(alpha / 2))
-    if not math.isfinite(effect + se):
+    Each of the `covariances` is of the first level and the difference. The first is the usual one, and any others serve
+    only the test of a lift.
+    """
+    noises = tuple(Covariance(float(cov[0, 0]), float(cov[0, 1]), float(cov[1, 1])) for cov in covariances)
+    effect, se, z = treatment - control, math.sqrt(max(noises[0].effect, 0)), -float(ndtri(alpha / 2))
+    if not math.isfinite(effect + sum(map(sum, noises))):
         return undefined("The values are too large to compute with; rescale the metric.")
     if se <= _ROUNDING * max(abs(control), abs(treatment)):
         return undefined("The metric has zero variance: it is the same for every user of an arm.")
     far = stretch(z * se, control, treatment, log_scale)
     below, above = (z, z * far) if effect >= 0 else (z * far, z)
-    relative: list[float | None] = [None, None, None]
-    if control != 0:
-        ratio, noise = effect / control, error([-effect / control, 1]) / abs(control)
-        relative = [ratio, ratio - below * noise, ratio + above * noise]
     low, high, p_value = effect - below * se, effect + above * se, 2 * float(ndtr(-abs(effect) / se))
-    return Estimate("ok", None, control, treatment, effect, se, low, high, p_value, *relative)
+    test = LiftTest(control, effect, noises, far, never_negative)
+    relative = effect / control if control else None
+    return LiftEstimate(
+        "ok", None, control, treatment, effect, se, low, high, p_value, relative, *test.interval(z), test
+    )
 
 
 def stretch(half_width: float, control: float, treatment: float, log_scale: LogScale) -> float:

@@ -9,7 +9,7 @@ from flywheel_spark.stats import anchored, paper, reactivation, spillover
 from flywheel_spark.stats.columns import PRE, Column, distinct, over
 from flywheel_spark.stats.cuped import Adjustment
 from flywheel_spark.stats.delta import Estimate, contrast, undefined
-from flywheel_spark.stats.metrics import VIEWS, Design, Formulas, Metric
+from flywheel_spark.stats.metrics import VIEWS, Design, Formulas, Metric, Ratio
 from flywheel_spark.stats.moments import by_phase
 from flywheel_spark.stats.statistics import Comparison, Statistic
 
@@ -252,7 +252,7 @@ def estimators_of(design: Design, metric: Metric) -> list[Estimator]:
             (design.cuped or not estimator.adjusted)
             and (design.baselines or not estimator.baseline)
             and (design.cap is not None or not estimator.capped)
-            and (design.spillover or not estimator.contacts)
+            and ((design.spillover and not isinstance(metric, Ratio)) or not estimator.contacts)
             and (design.anchor.rollout.late or not estimator.late)
         )
 

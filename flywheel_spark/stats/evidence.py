@@ -3,7 +3,7 @@
 However many metrics, segment values or days there are, each step is one pass over the table.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 from flywheel_spark.stats.capping import Cap, capped, find_cap
@@ -41,6 +41,8 @@ class Evidence:
     """The same users under `cap`."""
     pooled: "Evidence | None" = None
     """Where the groups are phases of arms, the same users by arm alone."""
+    never_negative: Collection[str] = ()
+    """See `Users.never_negative`."""
     means: Means = field(init=False)
     """Each group's means, with their sampling noise."""
 
@@ -62,7 +64,7 @@ class Evidence:
         others = None
         if self.whole is not None:
             others = _others(means, self.whole._means_for(comparison.metric, adjusted))
-        return replace(comparison, adjusted=adjusted, others=others), means
+        return replace(comparison, adjusted=adjusted, others=others, never_negative=self.never_negative), means
 
     def _means_for(self, metric: Metric, adjusted: bool) -> Means:
         return self.adjusted[metric] if adjusted else self.means
@@ -146,7 +148,7 @@ def _gather(users: Users[Key], populations: Populations[Key], design: Design) ->
         own_adjusted = {}
         for metric, means in adjusted.items():
             own_adjusted[metric] = {group: means[key] for group, key in keys.items()}
-        found[name] = Evidence(own_design, moments, own_adjusted)
+        found[name] = Evidence(own_design, moments, own_adjusted, never_negative=users.never_negative())
     return found
 
 

@@ -34,6 +34,7 @@ class Dominance:
     arm: str
     users: int
     share: float
+    their_arms: tuple[str, ...]
     with_all: Estimate | None = None
     without: Estimate | None = None
 
@@ -82,7 +83,8 @@ def dominance(evidence: Evidence, spilling: Collection[tuple[str, str]] = ()) ->
         count = sum(heavy[group][metric][0] for group in noise)
         held = sum(heavy[group][metric][1] * own.variance for group, own in noise.items())
         share = held / sum(own.variance for own in noise.values())
-        found[metric, arm] = Dominance(metric.name, arm, int(count), float(share))
+        their_arms = distinct(arm_of(group) for group in noise if heavy[group][metric][0])
+        found[metric, arm] = Dominance(metric.name, arm, int(count), float(share), their_arms)
 
     dominated = [pair for pair in found if found[pair].share > _MOST]
     columns: dict[Metric, tuple[Column, ...]] = {}

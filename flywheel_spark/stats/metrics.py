@@ -4,12 +4,13 @@ A metric owns its columns and its statistic. The rows, CUPED, segments, A/A test
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, TypeVar
 
 from flywheel_spark.documents.results import REACTIVATION, SHARE_VIEWS
 from flywheel_spark.stats.columns import (
+    COUNTED,
     COUNTS,
     DIRECT_OUTCOME,
     OWN,
@@ -18,13 +19,15 @@ from flywheel_spark.stats.columns import (
     W_S,
     Y_D,
     Y_S,
+    Amount,
     Column,
     distinct,
 )
-from flywheel_spark.stats.statistics import Anchor, Comparison, Statistic
+from flywheel_spark.stats.statistics import Anchor, Comparison, Numbers, Points, Requirement, Statistic
 
 HALVES = ("one half", "the other")
 """The arms of an A/A test."""
+_ROUNDING = 1e-14
 
 Kind: TypeAlias = Literal["views", "valued", "per_user", "reactivation"]
 Formulas: TypeAlias = Mapping[Kind, Callable[[Comparison], Statistic]]
@@ -48,7 +51,6 @@ class Metric(ABC):
         return self.parts
 
     def statistic(self, formulas: Formulas, comparison: Comparison) -> Statistic:
-        """A metric that is made of others, as a ratio is, would combine their statistics here."""
         return formulas[self.kind](comparison.of(self))
 
 
@@ -71,6 +73,11 @@ class LogMetric(Metric):
     def columns(self) -> tuple[Column, ...]:
         return distinct(COUNTS, self.parts)
 
+    @property
+    def position(self) -> int | None:
+        """Among the configuration's valued metrics."""
+        return self.direct.metric
+
 
 @dataclass(frozen=True)
 class UserMetric(Metric):
@@ -81,6 +88,58 @@ class UserMetric(Metric):
     @property
     def parts(self) -> tuple[Column, ...]:
         return (self.column,)
+
+
+@dataclass(frozen=True)
+class Ratio(Metric):
+    """One metric's level over another's, by the same estimator.
+
+    Of two metrics of the log, its kind is "valued". Any other is an own effect, in which a metric of the log stands for
+    what the user sent.
+    """
+
+    numerator: Metric
+    denominator: Metric
+    waiting: str = ""
+    """Why no user counts for it yet, if none does."""
+
+    @property
+    def parts(self) -> tuple[Column, ...]:
+        return distinct(self.numerator.parts, self.denominator.parts)
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return distinct(self.numerator.columns, self.denominator.columns)
+
+    def statistic(self, formulas: Formulas, comparison: Comparison) -> Statistic:
+        top, bottom = (formulas[self.kind](comparison.of(part)) for part in (self.numerator, self.denominator))
+
+        def levels(points: Points) -> tuple[Numbers, Numbers]:
+            (control, treatment), (per_control, per_treatment) = top.levels(points), bottom.levels(points)
+            return control / per_control, treatment / per_treatment
+
+        def requirements(points: Points) -> Iterator[Requirement]:
+            yield from top.requirements(points)
+            arms = zip(comparison.pair(points), bottom.levels(points), comparison.roles.values(), strict=True)
+            for arm, level, role in arms:
+                yield self._divisible(arm.users, level, role)
+
+        return Statistic(distinct(top.columns, bottom.columns), levels, requirements)
+
+    def _divisible(self, users: Numbers, level: Numbers, role: str) -> Requirement:
+        return Requirement(
+            abs(level) > _ROUNDING, lambda: self.waiting or f"Its denominator, {self.denominator.name}, is 0 in {role}."
+        )
+
+
+@dataclass(frozen=True)
+class Windowed(Ratio):
+    """A per-user metric with from_day or until_day: its values, over the share of users who count for it."""
+
+    def _divisible(self, users: Numbers, level: Numbers, role: str) -> Requirement:
+        return Requirement(
+            users * level > 1.5, lambda: self.waiting or f"Fewer than two users in {role} count for it so far."
+        )
 
 
 VIEWS = LogMetric(SHARE_VIEWS, "views")
@@ -95,6 +154,31 @@ def valued_metric(name: str, position: int | None) -> LogMetric:
     return LogMetric(name, "valued", direct, reshared, Column(RECEIVED_OUTCOME, position))
 
 
+def user_metric(name: str, position: int) -> UserMetric:
+    return UserMetric(name, "per_user", Column(OWN, position))
+
+
+def windowed_metric(name: str, position: int, waiting: str) -> Windowed:
+    counted = UserMetric(name, "per_user", Column(COUNTED, position))
+    return Windowed(name, "per_user", user_metric(name, position), counted, waiting)
+
+
+def ratio_metric(name: str, position: int, numerator: Metric, denominator: Metric, waiting: str = "") -> Ratio:
+    """Where a part has a window, both are summed over the users who count for every part."""
+    parts = {"numerator": numerator, "denominator": denominator}
+    counted = [part.denominator.parts[0] for part in parts.values() if isinstance(part, Windowed)]
+    if not counted:
+        of_the_log = all(isinstance(part, LogMetric) for part in parts.values())
+        return Ratio(name, "valued" if of_the_log else "per_user", numerator, denominator)
+
+    restricted = []
+    for role, part in parts.items():
+        terms = part.numerator.parts if isinstance(part, Windowed) else part.parts
+        amount = Amount(role, counts_views=False, terms=terms, among=tuple(counted))
+        restricted.append(UserMetric(part.name, "per_user", Column(amount, position)))
+    return Ratio(name, "per_user", restricted[0], restricted[1], waiting)
+
+
 def metrics_of(
     valued: Iterable[str] = (), per_user: Iterable[str] = (), reactivation: bool = True
 ) -> tuple[Metric, ...]:
@@ -103,7 +187,7 @@ def metrics_of(
     for position, name in enumerate(valued):
         metrics.append(valued_metric(name, position))
     for position, name in enumerate(per_user):
-        metrics.append(UserMetric(name, "per_user", Column(OWN, position)))
+        metrics.append(user_metric(name, position))
     if reactivation:
         metrics.append(REACHED)
     return tuple(metrics)
@@ -141,6 +225,7 @@ class Design:
 
     @property
     def user_metrics(self) -> list[UserMetric]:
+        """Without those that have a window of their own."""
         return [metric for metric in self.metrics if isinstance(metric, UserMetric)]
 
     def comparison(self, metric: AnyMetric, treatment: str) -> Comparison[AnyMetric]:

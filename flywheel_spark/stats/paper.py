@@ -72,6 +72,10 @@ def ratio(comparison: Comparison, top: Column, bottom: Column) -> Statistic:
     return _by_arm(comparison, (top, bottom), lambda arm: arm[top] / arm[bottom])
 
 
+def difference(comparison: Comparison, first: Column, second: Column) -> Statistic:
+    return _by_arm(comparison, (first, second), lambda arm: arm[first] - arm[second])
+
+
 def impact(arm: Point, metric: LogMetric) -> Numbers:
     """o_d + o_s · d/(w - s): counts give the cascade's size, and only its last step is valued.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, selected, undefined
+from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, selected, undefined, with_pooled_noise
 from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram, sampling_covariance
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
 
@@ -41,13 +41,15 @@ def rescaled(
             "a view already."
         )
     slopes = sum((w * kept ** np.maximum(w - 1, 0)) @ histograms[arm].copies for arm, w in received.items()) / users
-    to_effect, cov = np.array([[1, 0], [-1, 1]]), np.zeros((2, 2))
+    to_effect, pooled = np.array([[1, 0], [-1, 1]]), with_pooled_noise(comparison, means)
+    usual_cov, pooled_cov = np.zeros((2, 2)), np.zeros((2, 2))
     for arm, histogram in histograms.items():
         of_scales = np.array([found.of_control[arm], found.of_control[arm] + found.of_effect[arm]])
         gradients, terms = to_effect @ np.diag(slopes) @ of_scales, to_effect @ -missed[arm] * means[arm].users / users
-        cov += _covariance(means[arm], histogram, gradients, terms)
+        usual_cov += _covariance(means[arm], histogram, gradients, terms)
+        pooled_cov += _covariance(pooled[arm], histogram, gradients, terms)
     control, treatment = np.asarray(levels).tolist()
-    return compare(control, treatment, cov, alpha)
+    return compare(control, treatment, [usual_cov, pooled_cov], alpha, never_negative=True)
 
 
 def _covariance(means: ArmMeans, histogram: Histogram, gradients: Array, terms: Array) -> Array:

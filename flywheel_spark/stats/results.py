@@ -2,19 +2,25 @@
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import asdict
 from itertools import product
 
 from scipy.special import ndtri
 
 from flywheel_spark.documents.results import SHARE_VIEWS, Cascade, Row
-from flywheel_spark.stats.delta import Estimate, points_of, selected, undefined
+from flywheel_spark.stats.delta import Estimate, LiftEstimate, points_of, selected, undefined
 from flywheel_spark.stats.estimators import BY_NAME, estimators_of
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.metrics import VIEWS, Design, Metric
+from flywheel_spark.stats.lift import LiftTest
+from flywheel_spark.stats.metrics import VIEWS, Design, Metric, Ratio
 
 _WITHHELD = "The arms are not split alike across this column's values, so within one value they are not comparable."
 _NOT_STORED = "This metric came or changed after days of the window had expired from the log."
+
+
+class LiftRow(Row):
+    """A row that this run has made. The test is for the decision, and is not stored."""
+
+    test: LiftTest | None
 
 
 def overall_rows(evidence: Evidence) -> list[Row]:
@@ -51,12 +57,16 @@ def rows_of(
 
 def row_of(estimate: Estimate, design: Design, **key: str | bool | None) -> Row:
     """The estimate with its sequential figures. `key` has the metric, estimator, arm, segment and headline."""
-    return Row.model_validate(dict.fromkeys(Row.model_fields) | asdict(estimate) | _sequential(estimate, design) | key)
+    empty = dict.fromkeys(LiftRow.model_fields)
+    return LiftRow.model_validate(empty | vars(estimate) | _sequential(estimate, design) | key)
 
 
 def without_metrics(rows: Sequence[Row], design: Design, positions: Collection[int]) -> list[Row]:
-    """The rows, with no numbers for the valued metrics that the daily state lacks."""
-    lacking = [design.valued_metrics[position].name for position in positions]
+    """The rows, with no numbers for the valued metrics that the daily state lacks, nor for their ratios."""
+    lacking = {metric.name for metric in design.valued_metrics if metric.position in positions}
+    for metric in design.metrics:
+        if isinstance(metric, Ratio) and {metric.numerator.name, metric.denominator.name} & lacking:
+            lacking.add(metric.name)
     found = []
     for row in rows:
         if row.metric in lacking:
@@ -81,15 +91,17 @@ def cascades_of(evidence: Evidence, rows: Sequence[Row]) -> dict[str, Cascade]:
     return found
 
 
-def _sequential(found: Estimate, design: Design) -> dict[str, float]:
-    """Each end of each interval moves out by the same factor."""
-    if found.effect is None or found.se is None:
+def _sequential(found: Estimate, design: Design) -> dict[str, float | None]:
+    """The same intervals, with more standard errors."""
+    if not isinstance(found, LiftEstimate) or found.test is None or found.se is None:
         return {}
-    wider = sequential_multiplier(design.progress, design.alpha) / -float(ndtri(design.alpha / 2))
-    figures = {"sequential_p_value": sequential_p_value(found.effect / found.se, design.progress, design.alpha)}
-    for prefix, middle in (("", found.effect), ("relative_", found.relative)):
-        for end in ("ci_low", "ci_high") if middle is not None else ():
-            figures[f"sequential_{prefix}{end}"] = middle + wider * (getattr(found, prefix + end) - middle)
+    effect, z = found.test.effect, sequential_multiplier(design.progress, design.alpha)
+    wider = z / -float(ndtri(design.alpha / 2))
+    figures: dict[str, float | None] = {}
+    figures["sequential_p_value"] = sequential_p_value(effect / found.se, design.progress, design.alpha)
+    for end in ("ci_low", "ci_high"):
+        figures[f"sequential_{end}"] = effect + wider * (getattr(found, end) - effect)
+    figures["sequential_relative_ci_low"], figures["sequential_relative_ci_high"] = found.test.interval(z)
     return figures
 
 
@@ -106,13 +118,14 @@ def _corrected(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def sequential_multiplier(progress: float, alpha: float) -> float:
+def sequential_multiplier(progress: float, alpha: float, level: float | None = None) -> float:
     """Standard errors in the half-width of an asymptotic confidence sequence (Waudby-Smith et al.).
 
-    `progress` is the share of the planned sample that has arrived. The sequence is narrowest near 1.
+    `progress` is the share of the planned sample that has arrived. The sequence is narrowest near 1. It is tuned for
+    `alpha`, which is also its `level` unless another is given.
     """
     x = _intrinsic_time(progress, alpha)
-    return math.sqrt((1 + 1 / x) * math.log((1 + x) / alpha**2))
+    return math.sqrt((1 + 1 / x) * math.log((1 + x) / (level or alpha) ** 2))
 
 
 def sequential_p_value(z: float, progress: float, alpha: float) -> float:

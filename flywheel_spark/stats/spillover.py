@@ -5,7 +5,7 @@ docs/reference/method.md has the formulas, under the letters that the comments h
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -206,7 +206,7 @@ def _measured(comparison: Comparison, outcome: Column, means: Means, alpha: floa
     found = estimated(per_view(comparison, outcome), comparison, means, alpha)
     if found.status != "ok":
         return None
-    return PerView(**{name: asdict(found)[name] for name in PerView.model_fields})
+    return PerView(**{name: getattr(found, name) for name in PerView.model_fields})
 
 
 def _weakness(

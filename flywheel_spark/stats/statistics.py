@@ -4,9 +4,9 @@ It is written once, in plain arithmetic. `delta` differentiates it by passing co
 splits go through it in one call, as arrays.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -141,6 +141,8 @@ class Comparison(Generic[Measured]):
     """Whether the means are adjusted by CUPED, which only the wording of a reason depends on."""
     called: str | None = None
     """What a reason calls both arms, when they are no control and treatment."""
+    never_negative: Collection[str] = ()
+    """The columns of outcomes in which no user is below zero."""
 
     @property
     def roles(self) -> dict[str, str]:
@@ -149,7 +151,7 @@ class Comparison(Generic[Measured]):
 
     def of(self, metric: Other) -> "Comparison[Other]":
         """The same comparison of another metric."""
-        return Comparison(metric, self.control, self.treatment, self.anchor, self.others, self.adjusted, self.called)
+        return replace(cast("Comparison[Any]", self), metric=metric)
 
     def pair(self, points: Points) -> tuple[Point, Point]:
         return paired(points, self.control, self.treatment)

@@ -7,7 +7,7 @@ Spark's executors (`pipeline.users`).
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise, product
+from itertools import chain, compress, pairwise, product
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -112,6 +112,7 @@ class Users(Generic[Key]):
         self._ask = ask
         # Not `cached_property`: before Python 3.12 it has one lock for all instances, so threads would take turns.
         self._moments: dict[Key, Moments] | None = None
+        self._never_negative: frozenset[str] = frozenset()
         self._histograms: dict[Key, Histogram] | None = None
 
     def summarise(self, summary: Callable[[Key, Block], Answer]) -> dict[Key, Answer]:
@@ -127,8 +128,21 @@ class Users(Generic[Key]):
     def moments(self) -> dict[Key, Moments]:
         if self._moments is None:
             columns = self.columns
-            self._moments = self.summarise(lambda _, block: block.moments(columns))
+
+            def summary(_: Key, block: Block) -> dict[str, Any]:
+                negative = np.array([np.count_nonzero(block[column] < 0) for column in columns])
+                return {"moments": block.moments(columns), "negative": negative}
+
+            found = self.summarise(summary)
+            negative = sum((own["negative"] for own in found.values()), np.zeros(len(columns)))
+            self._never_negative = frozenset(compress(columns, negative == 0))
+            self._moments = {group: own["moments"] for group, own in found.items()}
         return self._moments
+
+    def never_negative(self) -> frozenset[str]:
+        """The columns in which no user is below zero. They are found in the pass of the `moments`."""
+        self.moments()
+        return self._never_negative
 
     def histograms(self) -> dict[Key, Histogram]:
         """The columns that count views, by the views received. Idle users have a row of their own."""

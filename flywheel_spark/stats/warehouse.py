@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.stats.columns import MOST_GENERATIONS, Y_D, distinct, sent_from
@@ -65,7 +66,8 @@ def estimate(
         arms |= {f"other {at}": moments for at, moments in enumerate(other_treatments)}
         anchor = _anchor(totals or {}, traffic, metric, list(arms.values()))
     comparison = Comparison(metric, "control", "treatment", anchor)
-    return contrast(chosen.statistic(comparison), comparison, means_of(arms), alpha)
+    found = contrast(chosen.statistic(comparison), comparison, means_of(arms), alpha)
+    return Estimate(**{field.name: getattr(found, field.name) for field in fields(Estimate)})
 
 
 def _anchor(totals: Mapping[str, float], traffic: float | None, metric: LogMetric, arms: Sequence[Moments]) -> Anchor:

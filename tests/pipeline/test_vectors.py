@@ -49,7 +49,7 @@ def test_vectors_worked_by_hand(spark):
         ],
         "user_id long, arm int, y_d long, y_s long, w_s long, o_d_0 double, o_s_0 double",
     )
-    with ExitStack() as caches, prepared(spark, TASK, events) as log, totalled(log, TASK) as totals:
+    with ExitStack() as caches, prepared(spark, TASK, events) as log, totalled(log, TASK, None) as totals:
         cohort = enrol(read_assigned(read_assignments(spark, CONFIG, assignments), TASK, caches), log)
         found = per_user(totals.sources, NAMES, cohort)
         assert_df_equality(found, wanted, ignore_row_order=True, ignore_nullable=True)
@@ -59,7 +59,7 @@ def test_vectors_worked_by_hand(spark):
 @pytest.mark.core
 def test_every_view_sent_is_a_view_received(spark):
     events, _ = random_log()
-    with prepared(spark, TASK, events) as log, totalled(log, TASK) as totals:
+    with prepared(spark, TASK, events) as log, totalled(log, TASK, None) as totals:
         table = everyone(totals.sources, NAMES)
         assert table.agg(F.sum("y_d") + F.sum("y_s"), F.sum("w_s")).collect()[0] == (len(events), len(events))
 

@@ -23,7 +23,7 @@ def _row(effect=0.2, se=0.02, control=1.0, tests=1, estimate=None, reason=None, 
         "headline": True,
     } | key
     estimate = (
-        undefined(reason) if reason else estimate or compare(control, control + effect, np.diag([0, se**2]), 0.05)
+        undefined(reason) if reason else estimate or compare(control, control + effect, [np.diag([0, se**2])], 0.05)
     )
     row = row_of(estimate, Design("control", (), Anchor({})), **key)
     if not row.headline or row.p_value is None:

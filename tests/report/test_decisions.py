@@ -32,7 +32,7 @@ def test_a_guardrail_is_held_against_its_margin(document, row, lower, margin, ch
 
 @pytest.mark.parametrize("inference", ["fixed", "sequential"])
 def test_the_decision_turns_at_the_ends_of_the_leading_interval_even_when_it_is_skewed(document, row, inference):
-    skewed = row(estimate=compare(1.0, 1.6, np.diag([0.001, 0.02]), 0.05, log_scale="level"))
+    skewed = row(estimate=compare(1.0, 1.6, [np.diag([0.001, 0.02])], 0.05, log_scale="level"))
     prefix = "sequential_" if inference == "sequential" else ""
     low, high = (getattr(skewed, f"{prefix}relative_ci_{end}") for end in ("low", "high"))
     lifts = low - 1e-6, low + 1e-6, high - 1e-6, high + 1e-6

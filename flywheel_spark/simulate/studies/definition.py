@@ -32,6 +32,9 @@ ESTIMANDS = {
 }
 """The estimators of a spillover study, and the truth that each is held against."""
 
+EVENTS = (10, 100, 10_000)
+_VERDICTS = itertools.product(("valued", "user"), map(str, EVENTS), ("met", "missed"), ("once", "daily"))
+
 _MAX_SETTINGS = 100
 _DELTAS = {"delta": [0.3, 0.5, 0.7]}
 _STRENGTHS = {"receptivity": [0.2, 0.5]}
@@ -41,7 +44,9 @@ _UNTRUNCATED = {"truncate": False}
 """The paper follows every cascade to its end."""
 
 
-MeasureName = Literal["share_views", "lift", "watch_time", "reactivation", "looks", "power", "decisions", "spillover"]
+MeasureName = Literal[
+    "share_views", "lift", "watch_time", "reactivation", "looks", "power", "decisions", "thresholds", "spillover"
+]
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,7 @@ MEASURES = {
         ),
         rate="launch rate",
     ),
+    "thresholds": Measure("thresholds", tuple(map("_".join, _VERDICTS)), rate="rate of wrong verdicts"),
     "spillover": Measure("spillover", tuple(ESTIMANDS)),
 }
 
@@ -118,7 +124,7 @@ class Study(_Settings):
                 raise ValueError("cluster randomisation assigns everyone at the start; remove rollout")
             if self.measure == "power" and (scenario.rollout or scenario.affects_receivers):
                 raise ValueError("power plans for senders from the start; remove rollout, open_lift and watch_lift")
-            if self.measure in ("looks", "power", "decisions", "spillover") and scenario.warm_up_days:
+            if self.measure in ("looks", "power", "decisions", "thresholds", "spillover") and scenario.warm_up_days:
                 raise ValueError(f"{self.measure} counts from each user's first day; remove warm_up_days")
             if self.measure == "power" and scenario.novelty:
                 raise ValueError("power plans for an effect that holds from the first day; remove novelty")
@@ -187,6 +193,7 @@ def _lasting(name: str, **scenario: Any) -> Study:
     return Study(name=name, measure="lift", replicates=1000, scenario=platform | {"write_depth": True} | scenario)
 
 
+_DECISIONS = Study(name="decisions", measure="decisions", replicates=1000, scenario={"users": 20_000, "days": 28})
 _OLD_LINKS = {"lag_hours": 48, "pre_period_days": 14, "write_shared_at": True}
 
 _GROUPS = {
@@ -255,7 +262,17 @@ _GROUPS = {
             sweep={"staggered": [False, True]},
         ),
         Study(name="power", measure="power", replicates=500, sweep=_STRENGTHS | {"exposure": [0.2, 1.0]}),
-        Study(name="decisions", measure="decisions", replicates=1000, scenario={"users": 20_000, "days": 28}),
+        _DECISIONS,
+    ),
+    "decisions": (
+        _DECISIONS,
+        Study(
+            name="thresholds",
+            measure="thresholds",
+            replicates=2000,
+            scenario={"users": 10_000, "graph": "watts_strogatz", "degree": 20, "exposure": 1.0},
+            sweep={"split": [0.5, 0.1]},
+        ),
     ),
 }
 
@@ -264,7 +281,7 @@ def find_studies(name: str) -> tuple[Study, ...]:
     """A named study, a group of them, or the study in a .toml file."""
     if name.lower().endswith(".toml"):
         return (load_study(name),)
-    known = _GROUPS | {study.name: (study,) for group in _GROUPS.values() for study in group}
+    known = {study.name: (study,) for group in _GROUPS.values() for study in group} | _GROUPS
     if name not in known:
         names = [*known, "random"]
         hint = suggestion(name, names)

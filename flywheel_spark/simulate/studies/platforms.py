@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,7 @@ from flywheel_spark.simulate.studies.replications import lifts
 from flywheel_spark.simulate.world import CONTROL, World, build_world
 from flywheel_spark.stats.delta import stretch
 from flywheel_spark.stats.monte_carlo import stream
+from flywheel_spark.stats.results import LiftRow
 from flywheel_spark.storage import Folder
 from flywheel_spark.watchers import watched
 
@@ -45,7 +46,7 @@ _ERROR_TO_SHOW = 0.25
 """As a share of the lift. The 99% interval of a platform should reach no further than this."""
 _PILOT_USERS = 10_000
 _PILOTS = 3
-_Z_95, _Z_99 = -ndtri(0.025), -ndtri(0.005)
+_Z_95, _Z_99 = -float(ndtri(0.025)), -float(ndtri(0.005))
 _ROOM_FOR_CHANCE = 1.3
 _MOST_USERS, _MOST_VIEWS = 200_000, 1_000_000
 _AT_ONCE = 3
@@ -65,9 +66,9 @@ class Outcome:
 
     @property
     def kind(self) -> str:
-        if self.low is None or self.high is None:
+        if self.lift is None:
             return "wrong but warned"
-        if self.low <= self.truth <= self.high:
+        if (self.low is None or self.low <= self.truth) and (self.high is None or self.truth <= self.high):
             return "right but warned" if self.warnings else "right"
         return "wrong but warned" if self.warnings else "wrong in silence"
 
@@ -214,13 +215,11 @@ def try_platform(spark: SparkSession, seed: int, number: int) -> Outcome:
 
 def _at_99(row: Row) -> tuple[float | None, float | None]:
     """The ends of the lift's interval, as `delta.compare` gives them for that level. The team's own level is 95%."""
-    if row.relative is None or row.relative_ci_low is None or row.relative_ci_high is None:
+    if not isinstance(row, LiftRow) or row.test is None:
         return None, None
     assert row.se is not None and row.control is not None and row.treatment is not None
-    near = min(row.relative - row.relative_ci_low, row.relative_ci_high - row.relative) * _Z_99 / _Z_95
-    far = near * stretch(_Z_99 * row.se, row.control, row.treatment, "level")
-    below, above = (near, far) if row.relative >= 0 else (far, near)
-    return float(row.relative - below), float(row.relative + above)
+    far = stretch(_Z_99 * row.se, row.control, row.treatment, "level")
+    return replace(row.test, far=far).interval(_Z_99)
 
 
 def run_platforms(count: int, seed: int, out: str, session: Callable[[], SparkSession]) -> list[Outcome]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammaln, logit, ndtri, softmax
 
-from flywheel_spark.documents.results import SPILLOVER, Goal
+from flywheel_spark.documents.results import SPILLOVER
 from flywheel_spark.simulate.cascades import (
     Index,
     ShareViews,
@@ -15,11 +15,10 @@ from flywheel_spark.simulate.cascades import (
     enrolment,
     reactivated,
     spread,
-    treated_from,
 )
 from flywheel_spark.simulate.experiment import Sessions, SimulatedRun, draw_sessions, run_experiment, watch_seconds
 from flywheel_spark.simulate.scenario import MAX_VIEWS, Scenario
-from flywheel_spark.simulate.world import ARMS, CONTROL, HOLDOUT, MEAN_WATCH_SECONDS, TREATMENT, UNLISTED, World
+from flywheel_spark.simulate.world import ARMS, CONTROL, HOLDOUT, TREATMENT, UNLISTED, World
 from flywheel_spark.stats import estimate, spillover
 from flywheel_spark.stats.columns import (
     COUNTS,
@@ -32,15 +31,14 @@ from flywheel_spark.stats.columns import (
     Column,
 )
 from flywheel_spark.stats.counting import Mask, Periods, ViewArrays, in_arms
-from flywheel_spark.stats.decisions import choose, judge
 from flywheel_spark.stats.delta import Estimate, compare
-from flywheel_spark.stats.estimators import BY_NAME, columns_needed, estimators_of, tested
+from flywheel_spark.stats.estimators import BY_NAME, columns_needed, estimators_of
 from flywheel_spark.stats.evidence import Evidence, overall_evidence
 from flywheel_spark.stats.metrics import REACHED, VIEWS, Design, Metric, UserMetric, metrics_of, valued_metric
 from flywheel_spark.stats.moments import Array, Group, PhaseArm, arm_of, moments_of
 from flywheel_spark.stats.power import detectable_effect
 from flywheel_spark.stats.reactivation import Exposure
-from flywheel_spark.stats.results import row_of, sequential_p_value
+from flywheel_spark.stats.results import sequential_p_value
 from flywheel_spark.stats.statistics import Anchor, Rollout, Undefined
 
 ALPHA = 0.05
@@ -49,14 +47,14 @@ POWER = 0.8
 Replication = dict[str, list[float]]
 """One replication's numbers by name: for an estimator, the effect and then any interval. Undefined ones are absent."""
 
-_TREATED = ARMS[TREATMENT]
-_DESIGN = Design(ARMS[CONTROL], (_TREATED,), Anchor({}), (VIEWS,), ALPHA)
+TREATED = ARMS[TREATMENT]
+DESIGN = Design(ARMS[CONTROL], (TREATED,), Anchor({}), (VIEWS,), ALPHA)
 """`evidence_of` fills in its anchor."""
 
 _MINUTES = UserMetric("minutes", "per_user", Column(OWN, 0))
-_REPORTS_PER_USER = 0.05
-_REPORTS_LIFT = 0.2
 _CONVERGED = 1e-4
+_NO_END = 1e100
+"""Stands for the missing end of an interval, since JSON has no infinity."""
 
 
 def evidence_of(
@@ -121,13 +119,13 @@ def _has_both_arms(evidence: Evidence) -> bool:
     return len(set(map(arm_of, evidence.moments))) == 2
 
 
-def _estimate(name: str, metric: Metric, evidence: Evidence) -> Estimate:
-    return BY_NAME[name].estimate(evidence.design.comparison(metric, _TREATED), evidence)
+def estimate_by(name: str, metric: Metric, evidence: Evidence) -> Estimate:
+    return BY_NAME[name].estimate(evidence.design.comparison(metric, TREATED), evidence)
 
 
 def _all_estimates(metric: Metric, evidence: Evidence) -> dict[str, Estimate]:
     names = [estimator.name for estimator in estimators_of(evidence.design, metric)]
-    return {name: _estimate(name, metric, evidence) for name in names}
+    return {name: estimate_by(name, metric, evidence) for name in names}
 
 
 def _replication(world: World, experiment: SimulatedRun, found: dict[str, Estimate]) -> Replication:
@@ -150,7 +148,7 @@ def bernoulli(world: World, rng: np.random.Generator) -> Replication:
 def lifts(world: World, rng: np.random.Generator) -> Replication:
     """The same for the lift in share views. anchored_unaware has neither shared_at nor a warm-up."""
     scenario, experiment = world.scenario, run_experiment(world, rng)
-    plain = evidence_of(scenario, experiment, _DESIGN)
+    plain = evidence_of(scenario, experiment, DESIGN)
     if not _has_both_arms(plain):
         return {}
     found = _all_estimates(VIEWS, overall_evidence(plain.table, plain.design))
@@ -158,23 +156,23 @@ def lifts(world: World, rng: np.random.Generator) -> Replication:
     found["anchored_unaware"] = found["anchored"]
     if scenario.write_shared_at or scenario.warm_up_days:
         unaware = scenario.model_copy(update={"write_shared_at": False, "warm_up_days": 0})
-        found["anchored_unaware"] = _estimate("anchored", VIEWS, evidence_of(unaware, experiment, _DESIGN))
+        found["anchored_unaware"] = estimate_by("anchored", VIEWS, evidence_of(unaware, experiment, DESIGN))
 
     replication = {}
     for name, result in found.items():
-        numbers = result.relative, result.relative_ci_low, result.relative_ci_high
         if result.relative is not None:
-            replication[name] = [number for number in numbers if number is not None]
+            low, high = result.relative_ci_low, result.relative_ci_high
+            replication[name] = [result.relative, -_NO_END if low is None else low, _NO_END if high is None else high]
     return replication
 
 
 def estimates(scenario: Scenario, experiment: SimulatedRun) -> dict[str, Estimate]:
     """Every estimator of share views and of reactivation, by name. Empty when an arm has no users."""
-    design = replace(_DESIGN, metrics=metrics_of(), cuped=scenario.pre_period_days > 0, baselines=True)
+    design = replace(DESIGN, metrics=metrics_of(), cuped=scenario.pre_period_days > 0, baselines=True)
     plain = evidence_of(scenario, experiment, design)
     if not _has_both_arms(plain):
         return {}
-    evidence = overall_evidence(plain.table, plain.design, {_TREATED: exposure(experiment.views, experiment.arms)})
+    evidence = overall_evidence(plain.table, plain.design, {TREATED: exposure(experiment.views, experiment.arms)})
     found = _all_estimates(VIEWS, evidence) | _all_estimates(REACHED, evidence)
     found |= _other_intervals(found["anchored"])
     if design.cuped:
@@ -212,13 +210,13 @@ def _other_intervals(found: Estimate) -> dict[str, Estimate]:
 def _hc3_only(evidence: Evidence) -> Estimate:
     """CUPED as if the pooled pre-period mean were known, to show what the term for its noise adds."""
     means = {arm: replace(own, shared=None) for arm, own in evidence.adjusted[VIEWS].items()}
-    return _estimate("flywheel_cuped", VIEWS, replace(evidence, adjusted={VIEWS: means}))
+    return estimate_by("flywheel_cuped", VIEWS, replace(evidence, adjusted={VIEWS: means}))
 
 
 def watch_time(world: World, rng: np.random.Generator) -> Replication:
     experiment = run_experiment(world, rng)
     metric, seconds = valued_metric("watch_time", 0), watch_seconds(world, experiment, slice(None), rng)
-    plain = evidence_of(world.scenario, experiment, replace(_DESIGN, metrics=(metric,)), outcomes=[seconds])
+    plain = evidence_of(world.scenario, experiment, replace(DESIGN, metrics=(metric,)), outcomes=[seconds])
     return _replication(world, experiment, _all_estimates(metric, overall_evidence(plain.table, plain.design)))
 
 
@@ -268,21 +266,21 @@ def spillover_estimates(world: World, experiment: SimulatedRun, sessions: Sessio
     outcomes = spillover.contact_outcomes([_MINUTES])
     columns |= views.contact_columns(outcomes, columns, experiment.arms == TREATMENT, experiment.views.time < 0)
 
-    design = replace(_DESIGN, metrics=(VIEWS, _MINUTES), spillover=True)
+    design = replace(DESIGN, metrics=(VIEWS, _MINUTES), spillover=True)
     evidence = evidence_of(world.scenario, experiment, design, given=columns)
     if not _has_both_arms(evidence):
         return {}
-    comparison = evidence.design.comparison(VIEWS, _TREATED)
+    comparison = evidence.design.comparison(VIEWS, TREATED)
     return {
         "worth": spillover.estimated(spillover.per_view(comparison, minutes), comparison, evidence.means, ALPHA),
         "worth_regression": _regression(columns[minutes], columns[W_S]),
         "loop": spillover.estimated(spillover.per_view(comparison, Y_D), comparison, evidence.means, ALPHA),
         "loop_regression": _regression(columns[Y_D], columns[W_S]),
-        "views": _estimate(SPILLOVER, VIEWS, evidence),
-        "views_anchored": _estimate("anchored", VIEWS, evidence),
-        "views_dm": _estimate("dm", VIEWS, evidence),
-        "minutes": _estimate(SPILLOVER, _MINUTES, evidence),
-        "minutes_dm": _estimate("dm", _MINUTES, evidence),
+        "views": estimate_by(SPILLOVER, VIEWS, evidence),
+        "views_anchored": estimate_by("anchored", VIEWS, evidence),
+        "views_dm": estimate_by("dm", VIEWS, evidence),
+        "minutes": estimate_by(SPILLOVER, _MINUTES, evidence),
+        "minutes_dm": estimate_by("dm", _MINUTES, evidence),
     }
 
 
@@ -292,7 +290,7 @@ def _regression(outcome: Array, received: Array) -> Estimate:
     sum_of_squares = max(float(centred @ centred), 1e-300)
     slope = float(centred @ outcome) / sum_of_squares
     noise = centred * (outcome - outcome.mean() - slope * centred) / sum_of_squares
-    return compare(0.0, slope, np.diag([0, noise @ noise]), ALPHA)
+    return compare(0.0, slope, [np.diag([0, noise @ noise])], ALPHA)
 
 
 def daily_looks(world: World, rng: np.random.Generator) -> Replication:
@@ -320,8 +318,8 @@ def daily_looks(world: World, rng: np.random.Generator) -> Replication:
 def _daily_anchored_estimates(world: World, experiment: SimulatedRun) -> Iterator[tuple[int, Estimate]]:
     """As `daily_estimates`, by the only estimator that allows for rollouts and receivers."""
     for day in range(1, world.scenario.days + 1):
-        evidence = evidence_of(world.scenario, experiment, _DESIGN, until=day)
-        yield sum(moments.users for moments in evidence.moments.values()), _estimate("anchored", VIEWS, evidence)
+        evidence = evidence_of(world.scenario, experiment, DESIGN, until=day)
+        yield sum(moments.users for moments in evidence.moments.values()), estimate_by("anchored", VIEWS, evidence)
 
 
 def daily_estimates(world: World, arms: Index, views: ShareViews) -> Iterator[tuple[int, Estimate]]:
@@ -349,7 +347,7 @@ def planned_experiment(world: World, rng: np.random.Generator) -> Replication:
     past = spread(world, np.full(users, CONTROL), rng)
     try:
         history = moments_of(_counts(_arrays(past, users), past.time >= 0), COUNTS)
-        lift = detectable_effect(replace(_DESIGN, headline="flywheel"), VIEWS, history, world.scenario.exposure, POWER)
+        lift = detectable_effect(replace(DESIGN, headline="flywheel"), VIEWS, history, world.scenario.exposure, POWER)
         lifted = with_lift(world, lift)
     except Undefined:
         return {}
@@ -375,57 +373,3 @@ def with_lift(world: World, lift: float) -> World:
     sharing, resharing = world.parameters.sharing.copy(), world.parameters.resharing.copy()
     sharing[TREATMENT], resharing[TREATMENT] = factor * sharing[CONTROL], factor * resharing[CONTROL]
     return replace(world, parameters=replace(world.parameters, sharing=sharing, resharing=resharing))
-
-
-def wrong_launches(world: World, rng: np.random.Generator) -> Replication:
-    """An experiment whose true effects lie exactly on their thresholds, so that every launch is wrong.
-
-    For each case of `_goals`, with one look and with daily looks: 1 if the decision is ever to launch.
-    """
-    experiment, days = run_experiment(world, rng), world.scenario.days
-    seconds = watch_seconds(world, experiment, slice(None), rng)
-    metrics = metrics_of(["watch_time"], ["reports"], reactivation=False)
-    reports = np.zeros(len(experiment.arms))
-    cases = _goals(world)
-    launched: dict[str, bool] = {}
-    for day in range(1, days + 1):
-        reports += _daily_reports(world, experiment, day, rng)
-        own = dict.fromkeys((Column(OWN, 0), Column(OWN, 0, SINCE)), reports)
-        design = replace(_DESIGN, metrics=metrics, progress=day / days)
-        evidence = evidence_of(world.scenario, experiment, design, outcomes=[seconds], until=day, given=own)
-        rows = []
-        for metric in metrics:
-            name = tested(design, metric).name
-            found = _estimate(name, metric, evidence)
-            rows.append(row_of(found, design, headline=True, metric=metric.name, estimator=name, arm=_TREATED))
-
-        for case, goals in cases.items():
-            fixed, sequential = (
-                choose(judge(rows, design.treatments, goals, ALPHA, progress)[_TREATED]) == "launch"
-                for progress in (None, design.progress)
-            )
-            launched[f"{case}_once"] = fixed
-            launched[f"{case}_daily"] = sequential or launched.get(f"{case}_daily", False)
-    return {name: [float(ever)] for name, ever in launched.items()}
-
-
-def _goals(world: World) -> dict[str, list[Goal]]:
-    """By which goal is on its threshold. When that is a guardrail, the primary only has to rise, and clearly does."""
-    views = world.launches[CONTROL].sum()
-    lift = world.launches[TREATMENT].sum() / views - 1
-    watch_lift = world.watch_time_effect / (MEAN_WATCH_SECONDS * views)
-    rises = Goal(metric="share_views", role="primary", better="higher", threshold=0)
-    return {
-        "primary": [Goal(metric="share_views", role="primary", better="higher", threshold=lift)],
-        "valued_guardrail": [rises, Goal(metric="watch_time", role="guardrail", better="lower", threshold=watch_lift)],
-        "user_guardrail": [rises, Goal(metric="reports", role="guardrail", better="lower", threshold=_REPORTS_LIFT)],
-    }
-
-
-def _daily_reports(world: World, experiment: SimulatedRun, day: int, rng: np.random.Generator) -> Array:
-    """A rare event of each user's own, such as a spam report, since their assignment. Active users have more."""
-    activeness = world.parameters.activeness
-    rate = _REPORTS_PER_USER * activeness / activeness.mean() / world.scenario.days
-    is_treated = np.isfinite(treated_from(world, experiment.arms, experiment.assigned))
-    present = np.clip(day - experiment.assigned, 0, 1)
-    return rng.poisson(rate * present * np.where(is_treated, 1 + _REPORTS_LIFT, 1)).astype(float)

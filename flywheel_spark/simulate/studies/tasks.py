@@ -14,7 +14,7 @@ from flywheel_spark.errors import InputError
 from flywheel_spark.simulate.experiment import minutes_effects
 from flywheel_spark.simulate.graphs import EdgeList
 from flywheel_spark.simulate.scenario import Scenario
-from flywheel_spark.simulate.studies import replications
+from flywheel_spark.simulate.studies import replications, thresholds
 from flywheel_spark.simulate.studies.definition import CLUSTERED, ESTIMANDS, MEASURES, Study
 from flywheel_spark.simulate.studies.replications import Replication
 from flywheel_spark.simulate.world import World, build_world
@@ -29,7 +29,8 @@ _REPLICATIONS: dict[str, Callable[[World, np.random.Generator], Replication]] = 
     "launch": replications.reactivation_truth,
     "looks": replications.daily_looks,
     "power": replications.planned_experiment,
-    "decisions": replications.wrong_launches,
+    "decisions": thresholds.wrong_launches,
+    "thresholds": thresholds.wrong_verdicts,
     "spillover": replications.with_spillover,
 }
 _LAUNCHES = 100
