@@ -154,7 +154,7 @@ def assert_same(found, wanted, where="document", rel=1e-8):
         assert list(found) == list(wanted), where
         for key in wanted:
             assert_same(found[key], wanted[key], f"{where}.{key}", rel)
-    elif isinstance(wanted, list):
+    elif isinstance(wanted, list | tuple):
         assert len(found) == len(wanted), where
         for at, (found_item, wanted_item) in enumerate(zip(found, wanted, strict=True)):
             assert_same(found_item, wanted_item, f"{where}[{at}]", rel)
@@ -164,7 +164,7 @@ def assert_same(found, wanted, where="document", rel=1e-8):
 
 def numbers(document):
     keys = "start", "end", "events", "arms", "results", "checks", "log", "cascades", "over_time", "capping", "days"
-    return {key: document[key] for key in keys}
+    return {key: document[key] for key in (*keys, "counted_users")}
 
 
 def read_json(path):

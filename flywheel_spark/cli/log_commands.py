@@ -35,6 +35,7 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.files import result_files
 from flywheel_spark.report.html import pretest_page
 from flywheel_spark.report.terminal import blocks, decisions_text, paragraph, pretest_text, result_text, table_text
+from flywheel_spark.stats.columns import distinct
 from flywheel_spark.storage import Folder
 
 if TYPE_CHECKING:
@@ -161,13 +162,14 @@ def _validation(spark: SparkSession, config: Config) -> list[str]:
     experiments = config.experiments or [config.experiment(None)]
     tasks = [Task(config, experiment) for experiment in experiments]
     dated = config.events.infer_origin or any(task.window.bounded for task in tasks)
+    metrics = distinct(*(task.metric_names for task in tasks))
     with explained():
         log = read_events(spark, config, dated=dated, scan=False)
         assignments = read_assignments(spark, config)
-        metric_tables = read_metric_tables(spark, config, {}, scan=False)
+        metric_tables = read_metric_tables(spark, config, {}, scan=False, only=metrics)
         lines = [
             f"events: {', '.join(sorted(log.columns))}; origins from {log.origin}",
-            f"metrics: {', '.join(config.metric_names)}",
+            f"metrics: {', '.join(metrics)}",
         ]
         for task in tasks if config.experiments else ():
             with _naming(task):

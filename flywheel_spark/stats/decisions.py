@@ -161,8 +161,11 @@ def _test(row: Row | None, goal: Goal, alpha: float, progress: float | None) -> 
 
 
 def _lift_at(goal: Goal, test: LiftTest) -> float:
-    """The threshold as effect / control. Against a negative control, a rise has a negative ratio."""
-    return -goal.threshold if test.control < 0 else goal.threshold
+    """The threshold as effect / control. Against a negative control, a rise has a negative ratio.
+
+    Where the metric cannot be negative, only noise has made the control's level so.
+    """
+    return -goal.threshold if test.control < 0 and not test.never_negative else goal.threshold
 
 
 def _deciding_p_value(tests: Sequence[_Test | None]) -> float:

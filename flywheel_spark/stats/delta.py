@@ -12,6 +12,7 @@ from flywheel_spark.stats.moments import ArmMeans, Array, Group, by_phase, phase
 from flywheel_spark.stats.statistics import Comparison, LogScale, Point, Points, Statistic, Undefined, point_of
 
 _ROUNDING = 1e-14
+_NEXT_TO_NOTHING = 1e-12
 _STEP = 1e-30
 _MOST_LOG_WIDTH = 2
 
@@ -201,6 +202,9 @@ def compare(
     Each of the `covariances` is of the first level and the difference. The first is the usual one, and any others serve
     only the test of a lift.
     """
+    # An arm without a single event has the level 0, whatever rounding leaves of it.
+    rounding = _NEXT_TO_NOTHING * max(abs(control), abs(treatment))
+    control, treatment = (0.0 if abs(level) < rounding < math.inf else level for level in (control, treatment))
     noises = tuple(Covariance(float(cov[0, 0]), float(cov[0, 1]), float(cov[1, 1])) for cov in covariances)
     effect, se, z = treatment - control, math.sqrt(max(noises[0].effect, 0)), -float(ndtri(alpha / 2))
     if not math.isfinite(effect + sum(map(sum, noises))):

@@ -1,5 +1,7 @@
 """The rule, on rows whose intervals are known: a lift of 20% with a standard error of 5 points is 10.2% to 29.8%."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -71,10 +73,29 @@ def test_a_harm_that_the_control_never_has_is_beyond_any_margin(document, row, l
 
 
 def test_one_event_in_the_control_and_none_in_the_treatment_proves_nothing(document, row, lower):
-    gone = row(estimate=compare(0.001, 0.0, 1e-6 * np.array([[1, -1], [-1, 1]]), 0.05), metric="m")
-    assert gone.relative_ci_high == -1
+    gone = row(estimate=compare(0.001, 0.0, [1e-6 * np.array([[1, -1], [-1, 1]])], 0.05), metric="m")
+    assert gone.relative_ci_high is None
     assert choices(document(row(), gone, settings=lower("m") | {"guardrails": {"m": 0.05}})) == ["not_clear"]
 
 
 def test_a_failed_check_comes_first(document, failed):
     assert choices(document(checks=[failed])) == ["do_not_act"]
+
+
+OWN = {"better": "higher", "source": "orders", "aggregate": "sum", "column": "x", "where": None, "value_cap": None}
+
+
+@pytest.mark.parametrize("inference", ["fixed", "sequential"])
+@pytest.mark.parametrize(("effect", "choice"), [(-0.08, "do_not_launch"), (-0.03, "not_clear"), (0.02, "launch")])
+def test_a_decision_on_an_own_effect_gives_the_worth_at_which_it_turns(document, row, effect, choice, inference):
+    settings = {"guardrails": {"revenue": 0.03}, "metric_settings": {"revenue": OWN}}
+
+    def decision(own, views=0.5):
+        rows = row(views, se=0.05), row(own, se=0.01, metric="revenue", estimator="dm")
+        return decide(document(*rows, settings=settings, inference=inference))["treatment"]
+
+    found = decision(effect)
+    assert (found.decision, "leaves out the 0.5 share views per user" in found.reason) == (choice, True)
+    worth = float(re.search(r"worth about (\S+) of revenue", found.reason)[1])
+    assert decision(effect + 0.5 * 0.95 * worth).decision == choice != decision(effect + 0.5 * 1.05 * worth).decision
+    assert "own effect" not in decision(effect, views=0.01).reason

@@ -25,12 +25,12 @@ def test_the_files_are_repeatable_and_the_json_comes_last(document):
     files = result_files(document(), [])
     assert list(files) == ["results.parquet", "report.html", "summary.md", "results.json"]
     assert files == result_files(document(), [])
-    assert Results.model_validate_json(files["results.json"]) == document()
+    assert Results.model_validate_json(files["results.json"]).to_json() == files["results.json"]
 
 
 def test_a_missing_field_is_an_error_and_an_unknown_one_is_not(document):
     stored = json.loads(document().to_json())
-    assert Results.model_validate(stored | {"from_a_later_release": 1}) == document()
+    assert Results.model_validate(stored | {"from_a_later_release": 1}).to_json() == document().to_json()
     del stored["results"][0]["headline"]
     with pytest.raises(ValidationError, match="headline"):
         Results.model_validate(stored)

@@ -1,10 +1,13 @@
 import datetime as dt
 
+import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 
 from flywheel_spark.report.files import summary_markdown
+from flywheel_spark.report.html import report_page
 from flywheel_spark.report.wording import verdicts
+from flywheel_spark.stats.delta import compare
 
 WEEK = [{"day": dt.date(2026, 11, day), "views": 9, "reshare_share": 0.2, "filled": {}} for day in range(1, 8)]
 
@@ -72,10 +75,18 @@ def test_without_a_percentage_the_effect_is_per_user(document, row):
     assert "+0.200 per user (95% interval +0.102 to +0.298)" in verdict.findings[0]
 
 
-def test_a_percentage_that_contradicts_the_test_does_not_lead(document, row, change):
-    (verdict,) = verdicts(document(change(row(0.2, se=0.05), relative_ci_low=-0.1, relative_ci_high=0.5)))
-    assert "per user" in verdict.findings[0]
-    assert "-10.0% to +50.0%" in verdict.notes[0]
+def test_a_small_p_value_beside_an_interval_that_holds_zero_is_explained(document, row):
+    few_events = compare(1.0, 1.2, [np.diag([0, 0.05**2]), np.diag([0, 0.15**2])], 0.05)
+    (verdict,) = verdicts(document(row(estimate=few_events)))
+    assert (verdict.label, "-9.4% to +49.4%" in verdict.findings[0]) == ("Not clear", True)
+    assert "yet the lift's interval holds zero" in verdict.notes[0]
+
+
+def test_an_interval_without_an_upper_end_says_or_more(document, row):
+    found = compare(2.0, 40.0, [21 * np.array([[1, -1], [-1, 2]])], 0.05, never_negative=True)
+    results = document(row(estimate=found))
+    assert "+1,900% (95% interval +253.0% or more)" in verdicts(results)[0].findings[0]
+    assert "»" in report_page(results, [])
 
 
 def test_a_rise_in_a_metric_that_should_fall_is_bad_news(document, row, lower):

@@ -32,10 +32,9 @@ def test_an_effect_worked_by_hand():
     assert found.se == pytest.approx(se)
     assert (found.ci_low, found.ci_high) == pytest.approx(stats.norm.interval(0.95, 6, se))
     assert found.p_value == pytest.approx(2 * stats.norm.sf(6 / se))
-    with_control_noise = math.sqrt(116 / 50 + 4**2 * 9 / 100) / 2
-    assert (found.relative_ci_low, found.relative_ci_high) == pytest.approx(
-        stats.norm.interval(0.95, 3, with_control_noise)
-    )
+    # At the lower end, the usual error is the larger.
+    ratio = 1 + found.relative_ci_low
+    assert (8 - 2 * ratio) / math.sqrt(116 / 50 + ratio**2 * 9 / 100) == pytest.approx(stats.norm.isf(0.025))
 
 
 def test_an_outcome_of_one_is_the_count():

@@ -1,7 +1,6 @@
 """A column renders its stored name, and a new kind of metric is one class."""
 
 import pickle
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -16,15 +15,14 @@ from flywheel_spark.stats.columns import (
     W_S,
     Column,
     Period,
-    distinct,
     view_columns,
 )
 from flywheel_spark.stats.estimators import columns_needed
 from flywheel_spark.stats.evidence import overall_evidence
 from flywheel_spark.stats.influence import dominance
-from flywheel_spark.stats.metrics import VIEWS, Design, Metric, UserMetric
+from flywheel_spark.stats.metrics import VIEWS, Design, Ratio, UserMetric
 from flywheel_spark.stats.results import overall_rows
-from flywheel_spark.stats.statistics import Anchor, Statistic
+from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers
 
 
@@ -41,25 +39,7 @@ def test_a_column_reaches_an_executor_with_its_parts():
     assert (column.amount, column.metric, column.period) == (DIRECT_OUTCOME, 3, SINCE)
 
 
-@dataclass(frozen=True)
-class Ratio(Metric):
-    numerator: Metric
-    denominator: Metric
-
-    @property
-    def parts(self):
-        return distinct(self.numerator.parts, self.denominator.parts)
-
-    def statistic(self, formulas, comparison):
-        top, bottom = (metric.statistic(formulas, comparison) for metric in (self.numerator, self.denominator))
-
-        def levels(points):
-            return tuple(above / below for above, below in zip(top.levels(points), bottom.levels(points), strict=True))
-
-        return Statistic(distinct(top.columns, bottom.columns), levels)
-
-
-def test_a_metric_that_the_package_does_not_know_gets_its_rows_cuped_aa_tests_and_heavy_users():
+def test_a_ratio_gets_its_rows_cuped_aa_tests_and_heavy_users():
     paid, orders = (UserMetric(name, "per_user", Column(OWN, at)) for at, name in enumerate(["paid", "orders"]))
     per_order = Ratio("per_order", "per_user", paid, orders)
     design = Design("c", ("t",), Anchor({"y_d": 1e4, "y_s": 2e3}), (VIEWS, per_order), cuped=True)

@@ -85,7 +85,7 @@ def evidence_of(
     for column in columns_needed(design):
         columns[column] = given[column] if given and column in given else views.count(column, periods)
     users = in_arms(columns, _members(scenario, experiment, until))
-    return Evidence(design, users.moments(), users=users)
+    return Evidence(design, users.moments(), users=users, never_negative=users.never_negative())
 
 
 def _arrays(views: ShareViews, users: int, outcomes: Sequence[Array] = ()) -> ViewArrays:
