@@ -1,6 +1,5 @@
 """Each fault of a metric's table is flagged, and the line that the check prints leads back to the healthy result."""
 
-import ast
 import re
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import pytest
 
 from flywheel_spark.checks.metrics import stops_after
+from flywheel_spark.config_file import tomllib
 from flywheel_spark.window import day_number
 from tests.support import START, check, enrolled_late, estimate, faults, random_log, row
 
@@ -50,7 +50,7 @@ def advised(document, name="metric_rows"):
     """The keys of the first setting in the check's advice."""
     found = check(document, name)
     assert found["status"] == "warn"
-    return ast.literal_eval("{" + re.search(r'"revenue": \{\.\.\., (.*?)\}\}', found["advice"])[1] + "}")
+    return tomllib.loads(re.search(r"[Ss]et (\w+ = .*?) under \[metrics.revenue]", found["advice"])[1])
 
 
 def test_repeated_orders(run, healthy):
@@ -164,7 +164,7 @@ def test_a_deciding_table_that_stops_blocks_the_decision_however_sparse_it_is(ru
     table = ORDERS[ORDERS.event_time < START + 3 * DAY].iloc[::every]
     stale = run(table)
     assert (faults(stale)["metric_tables"], stale["decisions"]["treatment"]["decision"]) == ("fail", "do_not_act")
-    assert 'end="2026-10-27"' in check(stale, "metric_tables")["advice"]
+    assert "end = 2026-10-27" in check(stale, "metric_tables")["advice"]
     assert check(run(table, end="2026-10-27"), "metric_tables")["status"] == "ok"
     assert faults(run(table, primary="share_views"))["metric_tables"] == "warn"
 

@@ -145,7 +145,8 @@ def test_cuped_narrows_a_window_and_a_ratio_and_phases_are_kept_apart(analyze):
     metrics = {"revenue": REVENUE, "soon": REVENUE | {"until_day": 2}}
     metrics["per_view"] = {"numerator": "soon", "denominator": "share_views"}
     phases = [{"start": "2026-10-26", "split": {"control": 1, "treatment": 1}}]
-    document = analyze(EVENTS, LATE, metrics=metrics, pre_period_days=4, phases=phases, **WINDOW)
+    users = LATE.assign(assigned_at=LATE.assigned_at.clip(lower=START))
+    document = analyze(EVENTS, users, metrics=metrics, pre_period_days=4, phases=phases, **WINDOW)
     plain, adjusted = (row(document, "soon", estimator) for estimator in ("dm", "dm_cuped"))
     assert adjusted["se"] < 0.8 * plain["se"]
     assert adjusted["relative_ci_low"] < 0.5 < adjusted["relative_ci_high"]
