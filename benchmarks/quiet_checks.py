@@ -2,7 +2,7 @@
 
 Each is simulated with settings of its own. Whole cascades are then left out by the day on which they begin, which gives
 the log a weekly rhythm and growth. Some have a traffic ramp, visitors, or people who reopen links. Each user has a
-team, and is in a second experiment.
+team, and is in a second experiment. Each platform also has a shop, whose revenue is a guardrail.
 """
 
 import datetime as dt
@@ -65,22 +65,52 @@ def with_company(assignments: pd.DataFrame, rng: np.random.Generator) -> pd.Data
     return pd.concat([own, own.assign(experiment_id="other", arm=rng.choice(["a", "b"], len(own)))])
 
 
+def shop_orders(assignments: pd.DataFrame, scenario: Scenario, rng: np.random.Generator) -> pd.DataFrame:
+    """A few heavy buyers place many orders. Some orders are refunded or tests, and some of the buyers are in no arm.
+
+    In half of the shops the treatment raises the amounts. Some tables have a row for each line of an order.
+    """
+    users = np.append(assignments.user_id, -1 - np.arange(len(assignments) // 10))
+    habit = rng.lognormal(0, rng.uniform(0.5, 1.5), len(users))
+    buyers = np.repeat(users, rng.poisson(habit / habit.mean() * 10 ** rng.uniform(-1.3, 0.3)))
+    start = pd.Timestamp(scenario.start, tz="UTC")
+    seconds = rng.uniform(-scenario.pre_period_days, scenario.days, len(buyers)) * 86_400
+    orders = pd.DataFrame({"user_id": buyers, "event_time": start + pd.to_timedelta(seconds.astype(int), unit="s")})
+    is_refunded = rng.random(len(orders)) < rng.uniform(0, 0.12)
+    orders["status"] = np.where(is_refunded, "refunded", "paid")
+    orders["is_test"] = rng.random(len(orders)) < rng.choice([0, 0.005])
+
+    lines = 1 + rng.poisson(rng.choice([0, 1.0]), len(orders))
+    orders = orders.loc[orders.index.repeat(lines)].rename_axis("order_id").reset_index()
+    prices = rng.lognormal(3, rng.uniform(0.4, 1.2), int(rng.choice([20, 2000]))).round() + 0.99
+    treated = assignments[assignments.arm == "treatment"].set_index("user_id")
+    began = orders.user_id.map(treated.get("assigned_at", pd.Series(start, treated.index)))
+    is_raised = (orders.event_time >= began) & (orders.event_time >= start)
+    return orders.assign(amount=rng.choice(prices, len(orders)) * np.where(is_raised, rng.choice([1, 1.05]), 1))
+
+
 def alerts(seed: int) -> list[str]:
     rng = np.random.default_rng(seed)
     scenario = scenario_of(rng)
     with tempfile.TemporaryDirectory() as folder:
         write_log(scenario, seed, folder)
         events, assignments = (pd.read_parquet(Path(folder, name)) for name in ("events", "assignments"))
+    tables = with_reopened_links(with_rhythm(events, rng), rng), with_company(assignments, rng)
+    orders = shop_orders(assignments, scenario, rng)
     result = flywheel_spark.analyze(
-        with_reopened_links(with_rhythm(events, rng), rng),
-        with_company(assignments, rng),
+        *tables,
         experiment="own",
         segments=["segment"],
         enrolment="rollout" if scenario.rollout else "exposure",
         start=scenario.start,
         end=scenario.start + dt.timedelta(scenario.days - 1),
         pre_period_days=scenario.pre_period_days,
-        metrics={"watch_time": "watch_seconds"},
+        metrics={
+            "watch_time": "watch_seconds",
+            "revenue": {"table": orders, "column": "amount"},
+            "buyers": {"table": orders, "aggregate": "any"},
+        },
+        guardrails={"revenue": 0.1},
         trend=False,
     )
     return [check["name"] for check in result.to_dict()["checks"] if check["status"] != "ok"]

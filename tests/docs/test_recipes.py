@@ -16,10 +16,13 @@ from tests.anchored_reference import anchored
 from tests.support import (
     START,
     check,
+    enrolled_late,
     estimate,
     expected,
+    orders_of,
     random_log,
     read_json,
+    row,
     valued_impact,
     vectors,
     write_partitions,
@@ -42,10 +45,10 @@ pytestmark = pytest.mark.jvm
 def analyze_recipe(both, tmp_path):
     """Writes these tables and runs the recipe. A table that the recipe does not define is given by its flag."""
 
-    def run(title, **tables):
+    def run(title, window=WINDOW, **tables):
         if "events" not in tables:
             tables["assignments"] = ASSIGNMENTS
-        flags = list(WINDOW)
+        flags = list(window)
         for name, table in tables.items():
             (tmp_path / name).mkdir()
             pq.write_table(table if isinstance(table, pa.Table) else pa.table(table), tmp_path / name / "part.parquet")
@@ -218,6 +221,53 @@ def test_a_log_that_is_rolled_up_or_sampled(analyze_recipe):
     events["event_id"] = range(len(events))
     assert_views_as_in(found, events)
     assert_metric_as_in(found, "watch_time", events)
+
+
+def share_of_users(users, counts, succeeds):
+    """The effect on the share of the users who count whose id is among `succeeds`, and its standard error."""
+    table = users.assign(counts=counts, succeeds=counts & users.user_id.isin(succeeds))
+    columns = ("succeeds", "counts")
+    return expected(table.astype(dict.fromkeys(columns, float)), lambda mean: mean[0] / mean[1], columns)
+
+
+def test_retention(analyze_recipe):
+    events, users = random_log(days=10)
+    users = enrolled_late(users, days=10)
+    sessions = pd.concat([events.rename(columns={"sender_id": "user_id"}), users.assign(event_time=users.assigned_at)])
+    sessions = sessions[["user_id", "event_time"]]
+    window = ("--start", "2026-10-25", "--end", "2026-11-03", "--no-trend")
+    found = analyze_recipe("Retention", window, events=events, assignments=users, sessions=sessions)
+
+    visits = sessions.merge(users, on="user_id")
+    returned = visits.user_id[(visits.event_time - visits.assigned_at).dt.days == 7]
+    counts = users.assigned_at <= START + pd.Timedelta(days=2)
+    assert estimate(found, "retained_day_7", "dm") == share_of_users(users, counts, returned)
+
+
+def test_conversion_within_n_days(analyze_recipe):
+    paid = orders_of(ASSIGNMENTS).iloc[::3].rename_axis("order_id").reset_index().assign(status="paid")
+    cancelled = paid[::4].assign(status="cancelled", event_time=paid.event_time + pd.Timedelta(hours=1))
+    orders = pd.concat([paid, cancelled]).rename(columns={"user_id": "buyer_id", "event_time": "updated_at"})
+    found = analyze_recipe("Conversion within N days", events=EVENTS, assignments=ASSIGNMENTS, orders=orders)
+
+    kept = paid.drop(cancelled.index)
+    buyers = kept.user_id[kept.event_time.between(START, START + pd.Timedelta(days=3), inclusive="left")]
+    assert estimate(found, "converted", "dm") == share_of_users(ASSIGNMENTS, True, buyers)
+
+
+def test_the_sharing_funnel(analyze_recipe, tmp_path):
+    inside = EVENTS[EVENTS.event_time < END]
+    links = links_and_clicks(inside, tmp_path)
+    found = analyze_recipe("The sharing funnel", events=EVENTS, assignments=ASSIGNMENTS, links=links)
+
+    sharers = row(found, "sharers", "dm")
+    assert estimate(found, "sharers", "dm") == share_of_users(ASSIGNMENTS, True, links.creator_id)
+    for arm in ("control", "treatment"):
+        own = ASSIGNMENTS.user_id[ASSIGNMENTS.arm == arm]
+        opens = row(found, "opens_per_link", "dm")[arm]
+        assert opens == pytest.approx(inside.sender_id.isin(own).sum() / links.creator_id.isin(own).sum())
+        steps = sharers[arm] * row(found, "links_per_sharer", "dm")[arm] * opens
+        assert steps == pytest.approx(row(found, estimator="dm")[arm])
 
 
 def test_every_recipe_has_a_test():

@@ -203,6 +203,39 @@ def test_spillover_with_two_treatments_late_users_and_contacts_outside_the_arms(
 
 
 @pytest.mark.spark35
+def test_ratios_windows_and_a_faulty_table_of_orders(both, tmp_path):
+    events, assignments = random_log(users=1000, roots=3000)
+    assignments = enrolled_late(assignments)
+    orders = orders_of(assignments).rename_axis("order_id").reset_index()
+    is_treated = orders.user_id.isin(assignments.user_id[assignments.arm == "treatment"])
+    orders["is_test"] = is_treated & (orders.index % 3 == 0)
+    orders["user_id"] = np.where(is_treated & (orders.index % 4 == 0), "u", "U") + orders.user_id.astype(str)
+    pd.concat([orders, orders[is_treated]]).to_parquet(tmp_path / "orders.parquet")
+    orders.assign(event_time=orders.event_time.dt.date).to_csv(tmp_path / "days.csv", index=False)
+    events = events.assign(
+        sender_id="U" + events.sender_id.astype(str), receiver_id="U" + events.receiver_id.astype(str)
+    )
+    metrics = """
+        [metrics]
+        watch_time = { column = "watch_seconds" }
+        revenue = { path = "orders.parquet", column = "amount" }
+        mended = { path = "orders.parquet", column = "amount", unique_by = "order_id", user_cap = 90, until_day = 2 }
+        retained = { path = "days.csv", aggregate = "any", ignore_id_case = true, from_day = 1, until_day = 2 }
+        per_view = { numerator = "watch_time", denominator = "share_views" }
+        per_return = { numerator = "mended", denominator = "retained" }
+    """
+    experiment = 'start = 2026-10-25\nend = 2026-10-28\nenrolment = "rollout"\nprimary = "revenue"'
+    write_project(
+        tmp_path, events, assignments.assign(user_id="U" + assignments.user_id.astype(str)), experiment, metrics
+    )
+    found = both.analyze("--no-trend")
+    advice = check(found, "metric_rows")["advice"]
+    assert all(key in advice for key in ("unique_by", "is_test", "ignore_id_case"))
+    assert row(found, "per_return", "dm")["status"] == row(found, "per_view", "anchored")["status"] == "ok"
+    assert 0 < found["counted_users"]["mended"] < len(assignments)
+
+
+@pytest.mark.spark35
 def test_aa_tests_and_a_plan(both, tmp_path):
     events, assignments = deep_log()
     assignments = enrolled_late(assignments)
