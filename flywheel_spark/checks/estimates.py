@@ -106,9 +106,13 @@ def _largest_users(facts: Facts, heavy: Dominance) -> list[_User]:
         return []
     table, position = found
     value, largest = Column(OWN, position), Column(LARGEST, position)
-    users = table.counted.users.where("arm >= 0").orderBy(F.abs(value).desc(), "user_id").limit(heavy.users + 1)
+    users = table.counted.users
+    if not facts.design.spillover:  # which also takes the values of contacts in no arm
+        users = users.where("arm >= 0")
+    users = users.orderBy(F.abs(value).desc(), "user_id").limit(heavy.users + 1)
     rows = users.select("user_id", "arm", value, largest if largest in table.counted.columns else F.lit(0.0)).collect()
-    return [_User(user, arm_of(facts.cohort.groups[code]), *sizes) for user, code, *sizes in rows]
+    arms = dict(enumerate(map(arm_of, facts.cohort.groups)))
+    return [_User(user, arms.get(code, "no arm"), *sizes) for user, code, *sizes in rows]
 
 
 def _taming(facts: Facts, metric: str, largest: list[_User]) -> Text:

@@ -147,7 +147,7 @@ def _overwritten(facts: Facts, day: int, found: Drift) -> Check | None:
         "arm, as when each visit overwrites it. The arms have their planned sizes, and yet "
         f"{facts.cohort.arms[found.arm]} has {found.before:.1%} of the users before {day_date(day)} and "
         f"{found.after:.1%} from then on.",
-        CORRECT_ASSIGNED_AT,
+        f"{CORRECT_ASSIGNED_AT} If you did change the split on that day, set split to the first one, and run again.",
     )
 
 

@@ -81,14 +81,15 @@ def test_arms_that_receive_unequally(analyze, log):
     fired(analyze(pd.concat([log[0], extra]), log[1]), "views_received", "warn", "only what a treatment's users send")
 
 
-def test_one_user_holding_the_variance_comes_with_the_result_without_them(analyze, log):
+def test_one_user_holding_the_variance_comes_with_the_result_without_them(analyze, log, plain):
     bot = log[1].user_id[log[1].arm == "treatment"].iloc[0]
     spam = log[0][:800].assign(event_id=range(10**6, 10**6 + 800), sender_id=bot, receiver_id=999)
     events = pd.concat([log[0], spam.assign(parent_event_id=pd.array([None] * 800, "Int64"))])
     without, _ = expected(vectors(events, log[1]).drop(bot)).expected
     words = f"without them the effect is {without:+.4g}"
     fired(analyze(events, log[1], headline="flywheel", min_lift=1.5), "heavy_users", "warn", words)
-    undecisive = check(analyze(events, log[1], headline="flywheel", min_lift=50), "heavy_users")
+    unclear_either_way = row(plain)["relative"]
+    undecisive = check(analyze(events, log[1], headline="flywheel", min_lift=unclear_either_way), "heavy_users")
     assert (undecisive["status"], words in undecisive["message"]) == ("ok", True)
 
 

@@ -34,11 +34,10 @@ def test_a_ramp_up_fails_although_the_totals_fit(analyze, log):
     ramped = assignments.assign(assigned_at=START + late * 2 * DAY)
     again = ramped.assign(assigned_at=START + 3 * DAY)  # a log of exposures lists a user again and again
     found = check(analyze(log[0], pd.concat([ramped, again])), "sample_ratio")
-    assert (found["status"], "before 2026-10-27" in found["message"], "phases" in found["advice"]) == (
-        "fail",
-        True,
-        True,
-    )
+    assert (found["status"], "before 2026-10-27" in found["message"]) == ("fail", True)
+    assert "set split to the first one" in found["advice"]
+    found = check(analyze(log[0], ramped, split={"control": 0.75, "treatment": 0.25}), "sample_ratio")
+    assert (found["status"], "phases" in found["advice"]) == ("fail", True)
     steady = assignments.assign(assigned_at=START + assignments.user_id % 3 * DAY)
     returning = steady[steady.arm == "treatment"].assign(assigned_at=START + 3 * DAY)
     assert (
@@ -147,7 +146,7 @@ def test_the_table_and_the_chart_have_one_sequential_width(spark, analyze, log, 
     events = log[0][day_of(log[0]) < 4]
     result = flywheel_spark.analyze(events, log[1], start="2026-10-25", end=end)
     so_far = row(analyze(events, log[1], start="2026-10-25", end="2026-10-28"), estimator="anchored")
-    assert dict(result._trend[-1].row) == row(result.to_dict(), estimator="anchored")
+    assert result._trend[-1].row.model_dump(exclude={"test"}) == row(result.to_dict(), estimator="anchored")
     assert result._trend[-1].row.sequential_ci_low == pytest.approx(so_far["sequential_ci_low"])
 
 

@@ -139,7 +139,7 @@ def judge_week(views=(), reshare_shares=(), filled_shares=()):
         size = dict(views).get(offset, 10_000)
         filled = dict(filled_shares).get(offset, 0.9)
         days.append(DayCounts(MONDAY + offset, size, size, dict(reshare_shares).get(offset, 0.3), (filled,)))
-    task = Some(window=Window(MONDAY, MONDAY + 6), config=CONFIG)
+    task = Some(window=Window(MONDAY, MONDAY + 6), config=CONFIG, metric_names=CONFIG.metric_names)
     return unusual_days(Some(days=days, task=task, log=Some(stored=Some(lack_metrics=()))))
 
 

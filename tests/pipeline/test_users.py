@@ -188,6 +188,6 @@ def test_a_bad_limit_on_the_cells_is_refused(monkeypatch, cells):
 
 def test_two_tables_are_summarised_at_the_same_time():
     meeting = threading.Barrier(2, timeout=30)
-    tables = [Users("a", COLUMNS, lambda _: {"a": meeting.wait()}) for _ in range(2)]
+    tables = [Users("a", COLUMNS, lambda _: {"a": {"moments": meeting.wait(), "negative": 0}}) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         assert sorted(moments["a"] for moments in pool.map(Users.moments, tables)) == [0, 1]

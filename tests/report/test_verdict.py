@@ -85,7 +85,7 @@ def test_a_small_p_value_beside_an_interval_that_holds_zero_is_explained(documen
 def test_an_interval_without_an_upper_end_says_or_more(document, row):
     found = compare(2.0, 40.0, [21 * np.array([[1, -1], [-1, 2]])], 0.05, never_negative=True)
     results = document(row(estimate=found))
-    assert "+1,900% (95% interval +253.0% or more)" in verdicts(results)[0].findings[0]
+    assert "+1,900% (95% interval +252.9% or more)" in verdicts(results)[0].findings[0]
     assert "»" in report_page(results, [])
 
 

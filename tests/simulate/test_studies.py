@@ -102,7 +102,7 @@ def test_the_documented_figures_are_of_named_studies_in_the_layout_of_the_comman
     assert list(table) == list(pd.read_csv(tmp_path / "figures.csv"))
     assert not table.duplicated(["study", "setting", "estimator", "figure"]).any()
     for name, rows in table.groupby("study"):
-        (study,) = find_studies(name)
+        (study,) = (study for study in find_studies(name) if study.name == name)
         settings = {" ".join(f"{key}={getattr(one.scenario, key)}" for key in study.sweep) for one in study.settings()}
         assert set(rows.setting) - {""} <= settings
         assert set(rows.estimator) <= set(study.compared)
