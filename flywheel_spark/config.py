@@ -335,6 +335,8 @@ class Experiment(_Settings):
     warm_up_days: int = Field(0, ge=0, le=365)
     metrics: Labels | None = None
     """None stands for all."""
+    unit: str | None = Field(None, min_length=1)
+    """The column of the assignments that names each user's team, where whole teams were randomised."""
 
     @property
     def planned_arms(self) -> set[str]:

@@ -12,7 +12,7 @@ from flywheel_spark.documents.pretests import AAResults, AATest
 from flywheel_spark.documents.results import SHARE_VIEWS
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError
-from flywheel_spark.pipeline.enrolment import enrol, optional_assignments, read_assigned
+from flywheel_spark.pipeline.enrolment import enrol, optional_assignments, read_assigned, require_teams
 from flywheel_spark.pipeline.log import checked_sample, prepared
 from flywheel_spark.pipeline.summary import design_of, summarised
 from flywheel_spark.pipeline.task import Task
@@ -23,7 +23,7 @@ from flywheel_spark.stats.evidence import overall_evidence
 
 _WHOLE_LOG = "Every user who appears in the log is split. Users who are absent from the log are not counted."
 _ALL_TABLES = "Every user who appears in the log or in the table of a metric is split. Others are not counted."
-_CONTROL = "The users of the control arm are split, since other arms may hold a real effect."
+_CONTROL = "The {} of the control arm are split, since other arms may hold a real effect."
 
 
 def run(
@@ -31,6 +31,7 @@ def run(
 ) -> AAResults:
     config = task.config
     table = optional_assignments(spark, config, assignments)
+    require_teams(task, table)
     traffic = task.experiment.traffic if table else None
     task = task.without_history(segments=(), traffic=traffic)
     with prepared(spark, task, events) as log, ExitStack() as caches:
@@ -45,16 +46,19 @@ def run(
     tests = {metric: _test(metric, splits) for metric, splits in found.items() if len(splits.p_values)}
     if SHARE_VIEWS not in tests:
         raise InputError(
-            f"No split of these {users:,} users has an estimate: they are too few, or pass on at least as many "
-            "views as they receive (q >= 1). Use a longer window, and check the origins."
+            f"No split of these {users:,} users has an estimate: they or their teams are too few, or pass on at least "
+            "as many views as they receive (q >= 1). Use a longer window, and check the origins."
         )
+    population = _ALL_TABLES if config.user_metrics else _WHOLE_LOG
+    if cohort:
+        population = _CONTROL.format("teams" if cohort.in_teams else "users")
     return AAResults(
         **heading(task.window),
         **dict(tests.pop(SHARE_VIEWS)),
         experiment=task.experiment.id,
         metric=SHARE_VIEWS,
         users=users,
-        population=_CONTROL if cohort else _ALL_TABLES if config.user_metrics else _WHOLE_LOG,
+        population=population,
         seed=seed,
         alpha=config.alpha,
         metrics=tests,

@@ -19,9 +19,9 @@ from flywheel_spark.documents.model import heading
 from flywheel_spark.documents.pretests import Plan, PlanNeed, PlanRow
 from flywheel_spark.errors import InputError, require_whole
 from flywheel_spark.inputs import AssignmentTable
-from flywheel_spark.pipeline.cohort import Cohort
+from flywheel_spark.pipeline.cohort import Cohort, team_code
 from flywheel_spark.pipeline.days import absent_days, days_of
-from flywheel_spark.pipeline.enrolment import optional_assignments
+from flywheel_spark.pipeline.enrolment import optional_assignments, require_teams
 from flywheel_spark.pipeline.log import PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.summary import EVERYONE, design_of, summarised
 from flywheel_spark.pipeline.task import Task
@@ -30,9 +30,10 @@ from flywheel_spark.stats.columns import SENT, Y_D, Period
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence, overall_evidence
 from flywheel_spark.stats.metrics import Metric
-from flywheel_spark.stats.moments import Moments, merged
+from flywheel_spark.stats.moments import Moments, TeamMoments, Teams, merged
 from flywheel_spark.stats.power import detectable_effect, share_needed
 from flywheel_spark.stats.statistics import Undefined
+from flywheel_spark.stats.users import TEAM
 from flywheel_spark.window import Window
 
 _USUAL_DAYS = (1, 3, 7, 14, 28)
@@ -56,19 +57,26 @@ class Population:
 
     def moments(self, history: Moments) -> Moments:
         """Those that give a test's noise. Where it is not known who in the log is a visitor, all add to it."""
+        alike = Moments(self.users, history.mean, history.cov, history.names)
+        if isinstance(history, TeamMoments) and (teams := history.means.teams):
+            times = self.users / history.users
+            more = Teams(teams.number * times, teams.noise / times, teams.effective * times)
+            return TeamMoments(alike, history.means.cov / times, more)
         if self.like_listed:
-            return Moments(self.users, history.mean, history.cov, history.names)
+            return alike
         idle = max(self.users - history.users, 0)
         return merged([history, Moments(idle, np.zeros_like(history.mean), np.zeros_like(history.cov), history.names)])
 
 
-def listed_cohort(table: AssignmentTable, log: PreparedLog) -> Cohort:
+def listed_cohort(table: AssignmentTable, log: PreparedLog, unit: str | None = None) -> Cohort:
     """All users of the assignments, whatever their experiment and arm, as one group."""
-    users = table.users()
+    users = table.users(unit)
+    if unit:
+        users = users.withColumn(TEAM, team_code())
     if log.source.text_users:
         users = users.withColumn("user_id", F.col("user_id").cast("string"))
     frame = users.withColumn("arm", F.lit(0))
-    return Cohort(frame, (EVERYONE,), {}, frame.count(), 0, 0, {}, ())
+    return Cohort(frame, (EVERYONE,), {}, frame.count(), 0, 0, {}, (), in_teams=unit is not None)
 
 
 def population_of(history: Evidence, listed: bool, given: int | None) -> Population:
@@ -93,7 +101,10 @@ def population_of(history: Evidence, listed: bool, given: int | None) -> Populat
     logged = sum(history.design.anchor.totals[column] for column in own)
     users = round(logged / moments.select(own).mean.sum())
     like = f"as many like the {moments.users:,} in the assignments as would send the log's direct views"
-    return Population(users, f"{users:,} users can be assigned: {like}.", True)
+    sentence = f"{users:,} users can be assigned: {like}."
+    if teams := history.means[EVERYONE].teams:
+        sentence += f" They are randomised in about {teams.number * users / moments.users:,.0f} whole teams."
+    return Population(users, sentence, True)
 
 
 @dataclass(frozen=True)
@@ -131,17 +142,25 @@ class PlanOptions:
 
 
 def new_experiment(
-    config: Config, like: str | None, start: dt.date | str | None, end: dt.date | str | None, cap: float | None
+    config: Config,
+    like: str | None,
+    start: dt.date | str | None,
+    end: dt.date | str | None,
+    cap: float | None,
+    unit: str | None,
 ) -> Task:
-    """A plan is for a new experiment, which borrows from a configured one only the choice of estimator."""
+    """A plan is for a new experiment, which borrows from a configured one only the estimator and the unit."""
     other = config.experiment(like) if like or len(config.experiments) == 1 else None
-    chosen = {"cap": cap or (other and other.cap), "headline": other and other.headline}
+    chosen: dict[str, Any] = {"cap": cap or (other and other.cap), "headline": other and other.headline}
+    chosen["unit"] = unit or (other and other.unit)
     config = revised(config, metrics=config.valued_metrics)
     return Task(config, validated(Experiment, {"id": None, "start": start, "end": end} | chosen))
 
 
 def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = None, assignments: Any = None) -> Plan:
     notes: list[Text] = [_ASSUMPTIONS]
+    if task.experiment.unit and options.population:
+        raise InputError("With unit, a plan takes the teams and their number from the assignments. Remove population.")
     with prepared(spark, task, events, dated=True) as log, ExitStack() as caches:
         checked_sample(log, task)
         first, last = _full_days(log, task.window)
@@ -178,16 +197,21 @@ def run(spark: SparkSession, task: Task, options: PlanOptions, events: Any = Non
 
 
 def _cohort(spark: SparkSession, task: Task, log: PreparedLog, given: Any, notes: list[Text]) -> Cohort | None:
-    """A plan comes before its experiment, so configured assignments need not be there yet. A note then says so."""
+    """A plan comes before its experiment, so configured assignments need not be there yet. A note then says so.
+
+    Only they can tell who is in which team.
+    """
+    unit = task.experiment.unit
     try:
         table = optional_assignments(spark, task.config, given)
-        cohort = listed_cohort(table, log) if table else None
+        require_teams(task, table)
+        cohort = listed_cohort(table, log, unit) if table else None
     except InputError as error:
-        if given is not None:
+        if given is not None or unit:
             raise
         notes.append("The assignments are not used. " + error.message)
         return None
-    return cohort if cohort and cohort.rows else None
+    return cohort if cohort and (cohort.rows or unit) else None
 
 
 @dataclass(frozen=True)

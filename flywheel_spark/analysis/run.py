@@ -56,7 +56,7 @@ from flywheel_spark.stats.decisions import decide
 from flywheel_spark.stats.delta import points_of
 from flywheel_spark.stats.evidence import evidence_by_day, overall_evidence
 from flywheel_spark.stats.metrics import VIEWS, Design, Windowed
-from flywheel_spark.stats.moments import Moments
+from flywheel_spark.stats.moments import ArmMeans, Moments
 from flywheel_spark.stats.over_time import band_columns, bands_of
 from flywheel_spark.stats.paper import subcritical
 from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
@@ -121,7 +121,7 @@ def _estimated(inputs: InputFacts, summary: Summary) -> Facts:
     """Two checks come first, since they decide whether CUPED leads and whether a segment has rows."""
     task, log, cohort = inputs.task, inputs.log, inputs.cohort
     treated_early = list(signs_of_treatment(inputs, summary))
-    shifted = shifted_segments(summary, cohort)
+    shifted = shifted_segments(summary, cohort, inputs.design)
 
     progress = task.progress(summary.size, log.last_day(task.window))
     design = replace(inputs.design, progress=progress, cuped_leads=not treated_early)
@@ -232,6 +232,7 @@ def _counted_users(facts: Facts) -> dict[str, int]:
 def _arm(moments: Moments, is_control: bool) -> Arm:
     counts = moments.select(COUNTS)
     mean = point_of(counts.users, COUNTS, counts.mean)
+    teams = ArmMeans.of(counts).teams
     return Arm(
         role="control" if is_control else "treatment",
         users=counts.users,
@@ -239,6 +240,7 @@ def _arm(moments: Moments, is_control: bool) -> Arm:
         cov=counts.cov.tolist() if counts.users > 1 else None,
         q=mean["y_s"] / mean["w_s"] if mean["w_s"] else None,
         multiplier=mean["w_s"] / (mean["w_s"] - mean["y_s"]) if subcritical(mean) else None,
+        teams=round(teams.number) if teams else None,
     )
 
 

@@ -43,12 +43,13 @@ class Arguments:
     metric_frames: Mapping[str, Table]
     """See `Task.metric_frames`."""
 
-    def task(self, baselines: bool = False) -> "Task":
-        """The chosen experiment. Each keyword that is named as one of its keys overrides that key."""
+    def task(self, baselines: bool = False, not_keys: Sequence[str] = ()) -> "Task":
+        """The chosen experiment. Each keyword that is named as one of its keys overrides that key, but for these."""
         from flywheel_spark.config import Experiment, revised
         from flywheel_spark.pipeline.task import Task
 
-        overrides = {key: value for key, value in self.keywords.items() if key in Experiment.model_fields}
+        keys = Experiment.model_fields.keys() - not_keys
+        overrides = {key: value for key, value in self.keywords.items() if key in keys}
         experiment = self.config.experiment(self.keywords["experiment"], **overrides | {"metrics": None})
         if (metrics := overrides.get("metrics")) is not None:
             # A list chooses among the file's metrics. A mapping replaces them, and so the experiment's list too.

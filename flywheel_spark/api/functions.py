@@ -37,6 +37,7 @@ def analyze(
     affects: str | None = None,
     excluded_days: Sequence[dt.date | str] | None = None,
     warm_up_days: int | None = None,
+    unit: str | None = None,
     primary: str | None = None,
     min_lift: float | None = None,
     guardrails: Mapping[str, float] | None = None,
@@ -83,6 +84,7 @@ def analyze(
         affects: "senders", the default, or "both" for a feature that also acts on those who receive a share.
         excluded_days: Days whose views count for nothing, such as those of an outage.
         warm_up_days: Each user's first days with the feature, which are left out so as to estimate the lasting effect.
+        unit: The column of the assignments that names each user's team, if whole teams were randomised.
         primary: The metric that the decision is about. By default "share_views".
         min_lift: The primary's least improvement that is worth a launch, such as 0.02 for 2%. By default 0.
         guardrails: Metrics with the share by which each may get worse, such as {"revenue": 0.01}.
@@ -136,6 +138,7 @@ def aa(
     affects: str | None = None,
     excluded_days: Sequence[dt.date | str] | None = None,
     warm_up_days: int | None = None,
+    unit: str | None = None,
     events_options: Options | None = None,
     assignments_options: Options | None = None,
 ) -> Report:
@@ -161,6 +164,7 @@ def aa(
         affects: "senders", the default, or "both" for a feature that also acts on those who receive a share.
         excluded_days: Days whose views count for nothing, such as those of an outage.
         warm_up_days: Each user's first days with the feature, which are left out so as to estimate the lasting effect.
+        unit: The column of the assignments that names each user's team, if whole teams were randomised.
         events_options: How to read the log, such as {"columns": {"sender_id": "from_uid"}}.
         assignments_options: The same for the assignments.
 
@@ -198,6 +202,7 @@ def plan(
     population: int | None = None,
     cap: float | None = None,
     lift: float | None = None,
+    unit: str | None = None,
     events_options: Options | None = None,
     assignments_options: Options | None = None,
 ) -> Report:
@@ -208,7 +213,7 @@ def plan(
         assignments: Those of any experiment, to tell who can be assigned. They are optional.
         config: The path of a configuration file. Tables and keywords that are given override it.
         engine: "auto", "spark" or "sail": the local engine, when there is no session.
-        experiment: The configured experiment whose cap and headline to use.
+        experiment: The configured experiment whose cap, headline and unit to use.
         start: The first day of history to use, such as "2026-11-01". By default the log's.
         end: The last day of history to use. By default the log's.
         timezone: The IANA zone in which days are cut, and times without an offset are read. By default "UTC".
@@ -220,6 +225,7 @@ def plan(
         population: The number of all users who can be assigned.
         cap: A quantile, such as 0.99: plan for the estimator that caps heavy senders there.
         lift: A lift, such as 0.03 for 3%. The plan then also says how many users and days find it.
+        unit: The column of the assignments that names each user's team, to plan for randomising whole teams.
         events_options: How to read the log, such as {"columns": {"sender_id": "from_uid"}}.
         assignments_options: The same for the assignments.
 
@@ -234,7 +240,7 @@ def plan(
         from flywheel_spark.analysis.plan import PlanOptions, new_experiment, run
 
         options = PlanOptions.checked(days, shares, power, population, lift)
-        task = new_experiment(given.config, experiment, start, end, cap)
+        task = new_experiment(given.config, experiment, start, end, cap, unit)
         found = given.run(lambda spark: run(spark, task, options, given.events, given.assignments))
         return advising(given.call, Report(found))
 
@@ -296,7 +302,7 @@ def backtest(
     with called_with(locals()) as given:
         from flywheel_spark.backtesting.job import BacktestOptions, run
 
-        task = given.task()
+        task = given.task(not_keys=["unit"])
         options = BacktestOptions.checked(task, keep, on, unit, replicates, seed, max_views)
         found = given.run(lambda spark: run(spark, task, options, given.events, given.assignments))
         return advising(given.call, Report(found))

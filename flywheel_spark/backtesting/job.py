@@ -29,6 +29,7 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.report.terminal import progress
 
 _USUAL_CAP = 0.99
+_BY_USER = " These experiments randomise single users, whatever unit says. A test by team has wider intervals."
 _MOST_BATCHES = 200
 _VIEWS_PER_BATCH = 15_000_000
 """Replicates times views. Each batch sends the whole forest to a worker, so small batches waste time."""
@@ -105,7 +106,7 @@ def run(
         truth=truth,
         results=scores,
         trusted=best,
-        advice=how_to_adopt(best, task, trial.cap, depths),
+        advice=how_to_adopt(best, task, trial.cap, depths) + (_BY_USER if task.experiment.unit else ""),
     )
 
 

@@ -2,7 +2,19 @@
 
 from collections.abc import Callable, Mapping
 
-from flywheel_spark.checks import cascade, days, design, estimates, log, metric_rows, metrics, rollout, split, timing
+from flywheel_spark.checks import (
+    cascade,
+    days,
+    design,
+    estimates,
+    log,
+    metric_rows,
+    metrics,
+    rollout,
+    split,
+    teams,
+    timing,
+)
 from flywheel_spark.checks.bias import Bias, judged
 from flywheel_spark.checks.check import Facts, InputFacts
 from flywheel_spark.documents.results import Check
@@ -14,7 +26,8 @@ Outcome = Check | Bias | None
 
 CHECKS: tuple[Callable[[Facts], Outcome], ...] = (
     design.listed_users,
-    design.randomised_by_user,
+    teams.randomised_by_user,
+    teams.teams,
     split.sample_ratio,
     design.other_experiments,
     design.segments,

@@ -53,6 +53,11 @@ class InputFacts:
     def log(self) -> PreparedLog:
         return self.totals.log
 
+    @property
+    def units(self) -> str:
+        """What was randomised, as a word in the plural."""
+        return "teams" if self.cohort.in_teams else "users"
+
     @cached_property
     def counts(self) -> WindowCounts:
         return self.log.counts(self.task.window)

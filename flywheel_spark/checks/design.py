@@ -1,13 +1,10 @@
-"""Checks of who is in the arms: each user once, drawn one by one, and regardless of what the treatment does."""
+"""Checks of who is in the arms: each user once, whatever other experiments and the treatment do."""
 
-import re
-from collections import defaultdict
 from collections.abc import Hashable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 from scipy.stats import chi2, chi2_contingency
 
 from flywheel_spark.advice import ExperimentSetting, Message, Text, joined
@@ -15,31 +12,25 @@ from flywheel_spark.checks.check import SURPRISING, Facts, InputFacts, fail, ok,
 from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
-from flywheel_spark.pipeline.cohort import Cohort, count_moves
+from flywheel_spark.pipeline.cohort import Cohort, count_moves, segment_name
 from flywheel_spark.pipeline.summary import Summary
-from flywheel_spark.stats.columns import SENT
+from flywheel_spark.stats import paper
+from flywheel_spark.stats.columns import SENT, Amount, Column
+from flywheel_spark.stats.delta import contrast, p_value_of_lift
 from flywheel_spark.stats.evidence import Subgroups
-from flywheel_spark.stats.moments import Array, Group, arm_of, phase_of
-from flywheel_spark.stats.users import Users
+from flywheel_spark.stats.metrics import VIEWS, Design
+from flywheel_spark.stats.moments import Array, Group, arm_of, means_of, phase_of
+from flywheel_spark.stats.users import Block, Users
 from flywheel_spark.window import day_date, midnight
 
 _MANY_CONFLICTS = 0.01
 _FEW_IN_LOG = 0.1
-_SAMPLED_ROWS = 100_000
-_LARGEST_CLUSTER = 1000
-_NAMES_A_HASH = re.compile(
-    r"(user|uid|ab|exp|test)?(bucket|hash|salt|slot|shard|seed|rand|random|mod)+(s|ed|ing|id|key|num|number|val|value)?"
-)
-"""One word of a column's name. Such a column fixes the arm too, but its values are drawn user by user."""
-_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_MOST_COLUMNS = 30
-_FEWEST_MIXED = 8
-_FEW = 0.1
 _STRONG = 0.1
 """Of Cramér's V, which is 0 for independent splits and 1 for equal ones."""
 _FEW_IDLE = 0.05
 _FEWEST_LIGHT = 30
 _FEWEST_EXPECTED = 5
+_HAS_VALUE = Amount("has_value", counts_views=False)
 
 
 def listed_users(facts: Facts) -> Check | None:
@@ -65,74 +56,6 @@ def lists_only_senders(users: Users[Group]) -> bool:
     for histogram in users.senders().values():
         light += histogram.copies @ np.isclose(histogram.vectors.sum(axis=1), 1)
     return bool(light >= _FEWEST_LIGHT and idle <= _FEW_IDLE * light)
-
-
-class Clusters(NamedTuple):
-    """The number of one column's values that have this many users each, all in this arm or in several."""
-
-    values: int
-    users: int
-    """Of each value: at least two, and counted up to a thousand."""
-    arm: str | None
-    """The one that all those users are in, if there is one."""
-
-
-def randomised_by_user(facts: Facts) -> Check | None:
-    names = [name for name in facts.table.other_columns if not _names_a_hash(name)][:_MOST_COLUMNS]
-    if not names:
-        return None
-    rows = facts.table.of(facts.task.experiment, names)
-    members = rows.where(F.col("invalid_reason").isNull() & F.col("arm").isin(list(facts.cohort.arms)))
-    shares = np.array(list(facts.summary.sizes.values())) / facts.summary.size
-    found = count_clusters(members, len(names), facts.cohort.rows)
-    fixing = [names[at] for at in sorted(found) if _fixes_the_arm(found[at], shares)]
-    if not fixing:
-        return ok("randomised_by_user", "No other column of the assignments with many values fixes the arm.")
-    return fail(
-        "randomised_by_user",
-        f"Users with the same {quoted(fixing[:1])} are in the same arm, so it seems that whole groups were randomised. "
-        "The intervals take users to be independent, and are then far too short.",
-        "Randomise user by user; there is no estimator for groups here. If that column is only a hash of the user's "
-        "id, leave it out of the table, or give it a name such as bucket.",
-    )
-
-
-def count_clusters(rows: DataFrame, columns: int, count: int) -> dict[int, list[Clusters]]:
-    """By a column's position, from about `count` rows of user_id, arm, and the hashes other_0, other_1, ...
-
-    A sample of the users shows large clusters, and a sample of the values small ones.
-    """
-    stride = count // _SAMPLED_ROWS + 1
-    values = F.posexplode(F.array(*(f"other_{at}" for at in range(columns)))).alias("position", "value")
-    cells = rows.select("user_id", "arm", values).where(F.col("value").isNotNull())
-    sampled = cells.where(f"pmod(value, {stride}) = 0 OR pmod(xxhash64(user_id, 'clusters'), {stride}) = 0")
-    by_value = sampled.groupBy("position", "value").agg(
-        F.least(F.count_distinct("user_id"), F.lit(_LARGEST_CLUSTER)).alias("users"),
-        F.when(F.min("arm") == F.max("arm"), F.min("arm")).alias("only_arm"),
-    )
-    found = defaultdict(list)
-    for position, users, arm, alike in (
-        by_value.where("users > 1").groupBy("position", "users", "only_arm").count().collect()
-    ):
-        found[position].append(Clusters(alike, users, arm))
-    return dict(found)
-
-
-def _names_a_hash(column: str) -> bool:
-    return any(_NAMES_A_HASH.fullmatch(word.lower()) for word in _WORDS.findall(column))
-
-
-def _fixes_the_arm(clusters: list[Clusters], shares: np.ndarray) -> bool:
-    """A column that only restates the arm has few values, and one that the treatment fills is pure in one arm alone."""
-    by_chance = sum(alike.values * (1 - np.sum(shares**alike.users)) for alike in clusters)
-    mixed = sum(alike.values for alike in clusters if alike.arm is None)
-    if by_chance < max(_FEWEST_MIXED, 2 * len(shares)) or mixed > _FEW * by_chance:
-        return False
-    by_arm: dict[str, int] = {}
-    for alike in clusters:
-        if alike.arm is not None:
-            by_arm[alike.arm] = by_arm.get(alike.arm, 0) + alike.values
-    return sum(values > 1 for values in by_arm.values()) > 1
 
 
 class Association(NamedTuple):
@@ -163,7 +86,7 @@ def other_experiments(facts: InputFacts) -> Check | None:
 
     A nested experiment has all those users in one arm, and an exclusive one has none, so neither is flagged.
     """
-    sample = facts.table.sample_of_experiments()
+    sample = facts.table.sample_of_experiments(facts.task.experiment.unit)
     if sample is None:
         return None
     rows, own_id = sample.to_pandas(), facts.task.key
@@ -171,7 +94,9 @@ def other_experiments(facts: InputFacts) -> Check | None:
     own = rows[is_own & rows.arm.isin(facts.cohort.arms)]
     holdouts = {label_key(experiment.holdout) for experiment in facts.task.config.experiments}
     holdouts.update(filter(looks_like_holdout, rows.arm.unique()))
-    shared = rows[~is_own & ~rows.arm.isin(holdouts)].merge(own[["user", "arm"]], on="user", suffixes=("", "_own"))
+    shared = rows[~is_own & ~rows.arm.isin(holdouts)].merge(own, on="user", suffixes=("", "_own"))
+    if facts.cohort.in_teams:  # its users share one draw, so one of them stands for each team
+        shared = shared.sort_values(["user", "arm", "arm_own", "team_own"]).drop_duplicates(["experiment", "team_own"])
 
     others, alike = shared.groupby("experiment"), []
     for name, both in others:
@@ -212,18 +137,36 @@ def segments(facts: Facts) -> Check | None:
     )
 
 
-def shifted_segments(summary: Summary, cohort: Cohort) -> list[Shifted]:
+def shifted_segments(summary: Summary, cohort: Cohort, design: Design) -> list[Shifted]:
     """The split is tested across each column's values, within phases."""
     found = []
-    for column, users in zip(cohort.segments, summary.segments, strict=True):
+    for position, (column, users) in enumerate(zip(cohort.segments, summary.segments, strict=True)):
         labels, sizes = _sizes(users, cohort)
         by_phase = [association(phase) for phase in sizes]
         whole = Association(sum(phase.chi_square for phase in by_phase), sum(phase.degrees for phase in by_phase))
-        if whole.p_value * len(cohort.segments) < SURPRISING:
+        p_value = whole.p_value
+        if cohort.in_teams and p_value < SURPRISING:
+            p_value = _among_teams(summary.users, segment_name(position), len(cohort.segments[column]), design)
+        if p_value * len(cohort.segments) < SURPRISING:
             clearest = sizes[np.argmax([phase.chi_square for phase in by_phase])]
             example = _example(clearest, labels, cohort.arms)
-            found.append(Shifted(labels, f"The arms differ in {column}: {example} ({p_text(whole.p_value)})."))
+            found.append(Shifted(labels, f"The arms differ in {column}: {example} ({p_text(p_value)})."))
     return found
+
+
+def _among_teams(users: Users[Group], label: str, values: int, design: Design) -> float:
+    """The p-value of the clearest gap in a value's share of the users, by the teams' noise."""
+    columns = [Column(_HAS_VALUE, code) for code in range(values)]
+
+    def indicators(_: Group, block: Block) -> dict[str, Array]:
+        return {column: (block[label] == code).astype(float) for code, column in enumerate(columns)}
+
+    means, p_values = means_of(users.with_columns(indicators, columns).moments()), []
+    for arm, column in product(design.treatments, columns):
+        comparison = design.comparison(VIEWS, arm)
+        gap = contrast(paper.total(comparison, column), comparison, means, design.alpha)
+        p_values.append(p_value_of_lift(gap))
+    return min(1.0, min(p_values) * len(p_values))
 
 
 def _sizes(users: Subgroups, cohort: Cohort) -> tuple[list[Hashable], Array]:

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.advice import Command, ExperimentSetting, Message, Setting, Text, Under
 from flywheel_spark.checks.check import Facts, fail, ok, p_text, warn, worst
+from flywheel_spark.checks.teams import team_name
 from flywheel_spark.documents.results import SHARE_VIEWS, SPILLOVER, Check, Goal
 from flywheel_spark.errors import quoted
 from flywheel_spark.pipeline.metric_summary import TableSummary
@@ -19,8 +20,12 @@ from flywheel_spark.stats.moments import arm_of
 _REPLICATES = 1000
 _MANY_UNDEFINED = 0.1
 _NEARLY_ALL = 0.9
+_FEW_EVENTS = 100
 _STANDS_OUT = 5
 """Times the median of the users who have a value."""
+_LARGE_TEAMS = (
+    " A cap does not help where a team is just large. Then leave out all teams above a size, in every arm, with where."
+)
 
 
 def heavy_users(facts: Facts) -> Check | None:
@@ -29,13 +34,15 @@ def heavy_users(facts: Facts) -> Check | None:
     heavy = [comparison for comparison in found if comparison.without]
     heavy = [own for own in heavy if (own.metric, own.arm) in spilling or not _are_alike(facts, own.metric)]
     if not heavy:
-        return ok("heavy_users", "The variance is spread over many users.") if found else None
+        return ok("heavy_users", f"The variance is spread over many {facts.units}.") if found else None
     deciding = [comparison for comparison in heavy if _matters(facts, comparison, spilling)]
     sentences = [_without(facts, comparison) for comparison in (deciding or heavy)[:5]]
     if not deciding:
         return ok("heavy_users", " ".join([*sentences, "The decision is the same either way."]))
 
     leading = min(deciding, key=lambda comparison: comparison.metric != SHARE_VIEWS)
+    if leading.heaviest_team is not None and (team := team_name(facts, leading.heaviest_team)):
+        sentences.append(f"The heaviest team is {quoted([team])}.")
     largest = _largest_users(facts, leading)
     if largest:
         user = largest[0]
@@ -44,9 +51,10 @@ def heavy_users(facts: Facts) -> Check | None:
         )
     return warn(
         "heavy_users",
-        " ".join([*sentences, "The result leans on which arm those users fell in."]),
+        " ".join([*sentences, f"The result leans on which arm those {facts.units} fell in."]),
         "Look for bots, test accounts and wrong values. Decide only if the result holds both with and without them. "
-        + _taming(facts, leading.metric, largest),
+        + _taming(facts, leading.metric, largest)
+        + (_LARGE_TEAMS if facts.cohort.in_teams else ""),
     )
 
 
@@ -65,6 +73,8 @@ def _are_alike(facts: Facts, name: str) -> bool:
         return False
     table, position = found
     arms = table.sizes(Column(OWN, position)).values()
+    if facts.cohort.in_teams and sum(own.users for own in arms) > _FEW_EVENTS:
+        return False  # a team can stand out by its size alone
     return max((own.sizes[-1] for own in arms), default=0) < _STANDS_OUT * min((own.median for own in arms), default=1)
 
 
@@ -74,7 +84,7 @@ def _without(facts: Facts, found: Dominance) -> str:
         interval = f"{without.ci_low:+.4g} to {without.ci_high:+.4g}"
         rest = f"the effect is {without.effect:+.4g} ({interval}, {p_text(without.p_value)})"
     arms = " and ".join(found.their_arms)
-    who = f"1 user in {arms} holds" if found.users == 1 else f"{found.users} users in {arms} hold"
+    who = f"1 {facts.units[:-1]} in {arms} holds" if found.users == 1 else f"{found.users} {facts.units} in {arms} hold"
     which = f" for {found.arm}" if len(facts.design.treatments) > 1 else ""
     return f"{who} {found.share:.0%} of the variance of {found.metric}{which}; without them {rest}."
 

@@ -11,7 +11,7 @@ from flywheel_spark.advice import Message, Setting, Under, joined
 from flywheel_spark.checks.check import MANY_INVALID, SURPRISING, Facts, InputFacts, fail, ok, p_text, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
-from flywheel_spark.pipeline.cohort import Cohort, agreed_group
+from flywheel_spark.pipeline.cohort import Cohort, agreed_group, agreed_team
 from flywheel_spark.pipeline.counting import deduplicates
 from flywheel_spark.pipeline.log import has_parents
 from flywheel_spark.pipeline.per_user import same_ids
@@ -187,7 +187,7 @@ def _repeats_by_group(sample: ViewSample, cohort: Cohort) -> dict[Group, Moments
     senders = triples.groupBy("user_id").agg(F.sum("count").alias("views"), F.count("*").alias("triples"))
     listed = F.broadcast(same_ids(senders, cohort.frame)).join(cohort.frame, "user_id", "inner")
     figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
-    table = listed.groupBy("user_id").agg(agreed_group(cohort), *figures)
+    table = listed.groupBy("user_id").agg(agreed_group(cohort), *agreed_team(cohort), *figures)
     with ExitStack() as caches:
         users, _ = users_of(UserTable(table, cohort.groups, (_VIEWS, _REPEATS), cohort.rows), caches)
         return users.moments()

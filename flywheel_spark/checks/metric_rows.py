@@ -3,11 +3,11 @@
 Real tables are full of such rows. Most kinds warn only if they fall unevenly between the arms, or turn the decision.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyspark.sql import functions as F
-from scipy.special import ndtr
 from scipy.stats import fisher_exact
 
 from flywheel_spark.advice import Message, Setting, Text
@@ -19,8 +19,10 @@ from flywheel_spark.pipeline import metric_values as values
 from flywheel_spark.pipeline.metric_summary import TableSummary
 from flywheel_spark.stats import paper
 from flywheel_spark.stats.columns import OWN, Amount, Column
-from flywheel_spark.stats.delta import Estimate, LiftEstimate, contrast
+from flywheel_spark.stats.delta import Estimate, contrast, p_value_of_lift
 from flywheel_spark.stats.metrics import VIEWS
+from flywheel_spark.stats.moments import arm_of
+from flywheel_spark.stats.users import TEAM
 
 _UNEVEN = 0.005
 _SOME_ERRORS, _SOME_LIFT = 0.5, 0.002
@@ -146,6 +148,8 @@ class _Rows:
                 [sizes[label].above(limit), sizes[label].users - sizes[label].above(limit)] for label in (few, many)
             ]
             p_value = float(fisher_exact(counts).pvalue)
+            if self.facts.cohort.in_teams and p_value < SURPRISING:
+                p_value = float(fisher_exact(self._teams_above(limit, (few, many))).pvalue)
             is_rarer = 3 * counts[0][0] / sizes[few].users < counts[1][0] / sizes[many].users
             if is_rarer and p_value * len(design.treatments) < SURPRISING:
                 yield self._on_large_rows(
@@ -184,6 +188,15 @@ class _Rows:
                 Message("To count only later days, set ", self._setting("from_day", 1), "."),
             )
 
+    def _teams_above(self, limit: float, arms: tuple[str, str]) -> list[list[int]]:
+        """For each arm, its teams with a row above the limit, and its other teams with rows."""
+        largest = F.max(self._column(values.LARGEST)).alias("largest")
+        teams = self.table.users.groupBy("arm", TEAM).agg(largest).where("largest > 0")
+        counts: Counter[tuple[str, bool]] = Counter()
+        for code, is_above, count in teams.groupBy("arm", F.col("largest") > limit).count().collect():
+            counts[arm_of(self.facts.cohort.groups[code]), is_above] += count
+        return [[counts[arm, True], counts[arm, False]] for arm in arms]
+
     def _on_large_rows(self, limit: float, who: str, p_value: float) -> Finding:
         column = self.metric.source.column
         return (
@@ -207,11 +220,7 @@ class _Rows:
         return " AND ".join(conditions)
 
     def _is_uneven(self, gap: Estimate, tests: int = 1) -> bool:
-        """By the test of a lift, which holds when one arm has few such rows."""
-        if not isinstance(gap, LiftEstimate) or gap.test is None:
-            return False
-        p_value = 2 * float(ndtr(-abs(gap.test.z_score(0))))
-        return p_value * tests * len(self.facts.design.treatments) < _UNEVEN
+        return p_value_of_lift(gap) * tests * len(self.facts.design.treatments) < _UNEVEN
 
     def _turns(self, arm: str, first: Estimate, second: Estimate) -> bool:
         goal = self.facts.goal_of(self.metric.name)

@@ -173,6 +173,12 @@ def views_received(facts: Facts) -> Check | Bias | None:
     design = facts.design
     if design.anchor.rollout.receivers:
         return _both_sides(facts)
+    if facts.cohort.in_teams:
+        return ok(
+            "views_received",
+            "Treated teams receive more from their own members, so the arms are not compared in that. If the treatment "
+            "also changes how views are opened or watched, only its part within teams is measured.",
+        )
     gaps = list(_received(facts))
     for arm, what, gap in gaps:
         if _differs(gap, len(gaps)):
@@ -209,7 +215,7 @@ def _on_receiving(facts: Facts) -> Text:
     resharers = count_resharers(facts)
     if resharers.renamed > _MANY_LOGINS * resharers.reshares:
         causes = [f"Ids change in this log, from a view to its reshare. {logins}", opening]
-    return joined([*causes, echo, "Check too that arms were drawn user by user."])
+    return joined([*causes, echo, "If whole teams were randomised, name their column as unit."])
 
 
 def _both_sides(facts: Facts) -> Check | Bias:

@@ -15,7 +15,8 @@ from flywheel_spark.checks.rollout import CORRECT_ASSIGNED_AT, early_gap
 from flywheel_spark.config import label_key, looks_like_holdout
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
-from flywheel_spark.stats.moments import Array, by_phase
+from flywheel_spark.pipeline.cohort import count_team_enrolment
+from flywheel_spark.stats.moments import Array, arm_of, by_phase
 from flywheel_spark.window import day_date
 
 _FEWEST_EXPECTED = 10
@@ -43,6 +44,8 @@ class Drift:
 
 @dataclass(frozen=True, eq=False)
 class _NewUsers:
+    """Where teams were randomised, teams are counted here and below in place of users."""
+
     days: list[int]
     users: Array
     """By day and arm."""
@@ -52,6 +55,8 @@ class _NewUsers:
     @classmethod
     def of(cls, facts: Facts) -> "_NewUsers":
         counts, arms = facts.cohort.enrolment, range(len(facts.cohort.arms))
+        if counts and facts.cohort.in_teams:
+            counts = count_team_enrolment(facts.cohort)
         days = sorted({day for day, _ in counts if day is not None})
         table = np.array([[counts.get((day, arm), 0) for arm in arms] for day in (None, *days)], dtype=float)
         return cls(days, table[1:], table[0])
@@ -89,10 +94,10 @@ def _sizes_fit(facts: Facts) -> Check:
         if found.p_value * len(drifts) < SURPRISING:
             return _overwritten(facts, day, found) or _changed_split(facts, new, day, found)
 
-    phases = by_phase(facts.evidence.moments)
+    phases = by_phase(facts.evidence.means)
     lowest = 1.0
     for phase, arms in phases.items():
-        users = {arm: moments.users for arm, moments in arms.items()}
+        users = {arm: round(means.units) for arm, means in arms.items()}
         split = _intended(facts, phase, list(users))
         sizes = np.array([users.get(arm, 0) for arm in split], dtype=float)
         p_value = min(1.0, fit_of(sizes, np.array(list(split.values()))) * len(phases))
@@ -101,9 +106,13 @@ def _sizes_fit(facts: Facts) -> Check:
         lowest = min(lowest, p_value)
 
     if facts.cohort.phase_starts:
-        return ok("sample_ratio", f"In each phase, the arms' sizes fit its own split ({p_text(lowest)}).")
-    steady = " The split is the same for early and late users." if drifts else ""
-    return ok("sample_ratio", f"The arms' sizes fit the intended split ({p_text(lowest)}).{steady}")
+        return ok("sample_ratio", f"In each phase, the {_sizes(facts)} fit its own split ({p_text(lowest)}).")
+    steady = f" The split is the same for early and late {facts.units}." if drifts else ""
+    return ok("sample_ratio", f"The {_sizes(facts)} fit the intended split ({p_text(lowest)}).{steady}")
+
+
+def _sizes(facts: Facts) -> str:
+    return "arms' numbers of teams" if facts.cohort.in_teams else "arms' sizes"
 
 
 def _intended(facts: Facts, phase: int, present: list[str]) -> dict[str, float]:
@@ -127,15 +136,15 @@ def _wrong_sizes(facts: Facts, phase: int, users: dict[str, int], split: dict[st
         advice = f"If {absent[0]} was dropped, or had not been added, leave it out of this split."
     return fail(
         "sample_ratio",
-        f"{who} arms' sizes do not fit the intended split ({p_text(p_value)}): {'; '.join(sizes)}. "
+        f"{who} {_sizes(facts)} do not fit the intended split ({p_text(p_value)}): {'; '.join(sizes)}. "
         "The arms may not be comparable.",
-        f"{advice} Otherwise find where users are lost or added before you decide.",
+        f"{advice} Otherwise find where {facts.units} are lost or added before you decide.",
     )
 
 
 def _overwritten(facts: Facts, day: int, found: Drift) -> Check | None:
     """A real change of the split makes early views differ too, but does not leave the arms at their planned sizes."""
-    sizes = facts.summary.sizes
+    sizes = {arm_of(arm): means.units for arm, means in facts.evidence.by_arm.means.items()}
     split = _intended(facts, 0, list(sizes))
     as_planned = fit_of(np.array([sizes.get(arm, 0) for arm in split]), np.array(list(split.values()))) >= SURPRISING
     gap = early_gap(facts, facts.evidence.by_arm.means) if as_planned and facts.cohort.late else None
@@ -145,7 +154,7 @@ def _overwritten(facts: Facts, day: int, found: Drift) -> Check | None:
         "sample_ratio",
         f"The arms differ in the views that they sent before assigned_at: users {gap}. So assigned_at depends on the "
         "arm, as when each visit overwrites it. The arms have their planned sizes, and yet "
-        f"{facts.cohort.arms[found.arm]} has {found.before:.1%} of the users before {day_date(day)} and "
+        f"{facts.cohort.arms[found.arm]} has {found.before:.1%} of the {facts.units} before {day_date(day)} and "
         f"{found.after:.1%} from then on.",
         f"{CORRECT_ASSIGNED_AT} If you did change the split on that day, set split to the first one, and run again.",
     )
@@ -155,7 +164,7 @@ def _changed_split(facts: Facts, new: _NewUsers, day: int, found: Drift) -> Chec
     arms = facts.cohort.arms
     splits = _splits(new)
     sentences = [
-        f"The split changed while users enrolled ({p_text(found.p_value)}): {arms[found.arm]} got "
+        f"The split changed while {facts.units} enrolled ({p_text(found.p_value)}): {arms[found.arm]} got "
         f"{found.before:.1%} of those assigned before {day_date(day)}, and {found.after:.1%} of those from then on."
     ]
     for (_, before), (start, after) in pairwise(splits.items()):

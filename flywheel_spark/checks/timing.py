@@ -37,11 +37,13 @@ def effect_over_time(facts: Facts) -> Check | None:
         steady = f"That shows no change that matters, though one that takes longer than {facts.length} days may hide."
         return ok("effect_over_time", f"{_both_lifts(facts, found[0])} {steady}")
     change = min(clear, key=lambda change: change.p_value)
-    fades = (change.later - change.first) * change.first < 0 and abs(change.later) < abs(change.first)
-    if fades:
+    fades = abs(change.later) < abs(change.first)
+    if fades and change.first > 0:
         meaning = "The effect wears off, so a launch will do less than the estimate says."
-    else:
+    elif not fades and change.later > 0:
         meaning = "The effect builds up, so a launch will do more than the estimate says."
+    else:
+        meaning = f"So a launch will bring {'more' if change.later > change.first else 'fewer'} than the estimate says."
     if facts.design.anchor.rollout.late:
         meaning += " Or the users who came first, and alone have the later days, respond unlike the others."
     return warn("effect_over_time", f"{_both_lifts(facts, change)} {meaning}", joined(_on_a_change(facts, fades)))

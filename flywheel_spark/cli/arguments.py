@@ -127,7 +127,8 @@ def _plan(add: AddFlag) -> None:
         metavar="X",
         help="fractions of all users in the experiment, split evenly in two (default: 0.01 0.05 0.1 0.25 0.5 1)",
     )
-    add("--experiment", metavar="ID", help="the configured experiment whose cap and headline to use")
+    add("--experiment", metavar="ID", help="the configured experiment whose cap, headline and unit to use")
+    add("--unit", metavar="COLUMN", help="plan for randomising the teams in this column of the assignments")
     add("--cap", type=float, metavar="X", help="plan for the capped estimator, as with the key cap")
     add("--power", type=float, default=0.8, metavar="X", help="default: 0.8")
     add("--population", type=_whole(2), metavar="N", help="all users who can be assigned")
@@ -163,6 +164,9 @@ def _simulate(add: AddFlag) -> None:
     add("--warm-up-days", type=_whole(0), metavar="N", help="for the configuration that is written (default: 0)")
     add("--close-contacts", type=float, metavar="N", help="most of a user's views go to about this many people")
     add("--active-friends", action="store_true", default=None, help="active users have active contacts")
+    add("--team-size", type=float, metavar="N", help="users are in teams of uneven size, with this mean")
+    add("--leaving", type=float, metavar="X", help="the share of views that leave the sender's team (default: 0.3)")
+    add("--unit", metavar="KIND", help="what is randomised: user (default), team, or community of the graph")
     add("--loop", type=float, metavar="X", help="each view leads its receiver to send X direct views (default: 0)")
     add("--worth", type=float, metavar="X", help="write sessions/, in which each view adds X minutes for its receiver")
     add("--own-lift", type=float, metavar="X", help="treated users' own sessions last this share longer (default: 0)")

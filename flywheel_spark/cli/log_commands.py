@@ -78,7 +78,7 @@ def plan(args: Namespace) -> int:
 
     options = PlanOptions.checked(args.days, args.shares, args.power, args.population, args.lift)
     config = _configuration(args, "events")
-    task = new_experiment(config, args.experiment, args.start, args.end, args.cap)
+    task = new_experiment(config, args.experiment, args.start, args.end, args.cap, args.unit)
     _run_pretest(args, config, lambda spark: run(spark, task, options))
     return DONE
 

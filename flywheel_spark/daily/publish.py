@@ -173,6 +173,8 @@ def report_of(results: Results) -> Report:
     ]
     if settings.warm_up_days or settings.shared_at:  # otherwise the digest is that of earlier releases
         basis += [settings.warm_up_days, settings.shared_at]
+    if settings.unit:
+        basis.append(settings.unit)
     return Report(str(results.end), str(results.run.as_of or results.end), digest(basis))
 
 

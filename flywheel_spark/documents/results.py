@@ -92,6 +92,8 @@ class Arm(Model):
     """y_s / w_s; null when no view was received."""
     multiplier: Number
     """1 / (1 - q); null unless q is below 1."""
+    teams: int | None = None
+    """Null unless teams were randomised."""
 
 
 class Log(Model):
@@ -224,6 +226,7 @@ class Settings(Model):
     warm_up_days: int = 0
     shared_at: bool = False
     """Whether old links were told apart by that column."""
+    unit: str | None = None
 
     def better(self, metric: str) -> Better:
         return self.metric_settings[metric].better if metric in self.metric_settings else "higher"

@@ -186,12 +186,15 @@ def _assignments(draft: Draft, look: Look, path: str, logged: Days | None) -> No
     _columns(draft, look, fits, {}, {"user_id"} if as_in_paper else {"user_id", "arm"})
     free = [name for name in look.names if not any(name in some for some in fits.values()) and not tables.is_id(name)]
     segments = [name for name in free if 1 < len(set(look.values(name))) <= _FEW_VALUES and not as_in_paper]
+    teams = [name for name in look.names if re.fullmatch(tables.TEAM, loose_key(name).rpartition(".")[2])]
     assigned = _days(look, fits["assigned_at"], experiment)
     for name, arms in list((labels or {None: Counter()}).items())[: limits.MAX_EXPERIMENTS]:
         window = logged
         if logged and name in assigned and logged[0] < assigned[name][0] <= logged[1]:
             window = assigned[name][0], logged[1]
         _experiment(draft, name, arms, segments[: limits.MAX_SEGMENTS], window)
+        if teams:
+            draft.offer("unit", teams[0], "If each of these was randomised as a whole, and not user by user, say so.")
 
 
 def _experiment(draft: Draft, name: str | None, arms: Counter[str], segments: list[str], window: Days | None) -> None:

@@ -36,6 +36,7 @@ _EXPERIMENT = "(experiment|exp|(ab_?)?test)"
 ANY_USER = f"{_USER}{_ID}?|uid"
 """Names that do not say which end of a share they are."""
 CONTROL = r"(.*[\W_])?(control|ctrl|baseline)([\W_].*)?"
+TEAM = "(team|workspace|org|organi[sz]ation|company|tenant|household|family|class|classroom|school|cluster)(id|key)?"
 INVITATIONS = ".*(invit|refer).*"
 
 EVENTS = {

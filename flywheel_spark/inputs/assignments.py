@@ -4,7 +4,6 @@ import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -49,6 +48,7 @@ class AssignmentTable(ReadTable):
     columns: frozenset[str]
     """Which of ASSIGNMENT_COLUMNS the table has."""
     _sampling: threading.Lock = field(default_factory=threading.Lock)
+    _samples: dict[str | None, pa.Table | None] = field(default_factory=dict)
 
     @property
     def parsed(self) -> bool:
@@ -72,31 +72,38 @@ class AssignmentTable(ReadTable):
         with explained(self._place):
             return [row[0] for row in ids.dropna().distinct().orderBy("id").limit(_MOST_IDS).collect()]
 
-    def users(self) -> DataFrame:
-        """The user_id of each row that names one, whatever its experiment and arm."""
+    def users(self, unit: str | None = None) -> DataFrame:
+        """The user_id of each row that names one, whatever its experiment and arm. With a `unit`, its team too."""
         whole = has_whole_ids(self._table, "user_id")
-        return self._selected(lambda reader: {"user_id": reader.id(reader.ours("user_id"), whole=whole)}).dropna()
+
+        def row(reader: CellReader) -> dict[str, str]:
+            return {"user_id": reader.id(reader.ours("user_id"), whole=whole)} | self._team(reader, unit)
+
+        return self._selected(row).dropna(subset="user_id")
 
     @property
     def other_columns(self) -> list[str]:
         """The names of the user's own columns that hold numbers or texts."""
         return self._not_ours(_numbers_and_texts(self._table))
 
-    def sample_of_experiments(self) -> pa.Table | None:
+    def sample_of_experiments(self, unit: str | None = None) -> pa.Table | None:
         """About 200,000 rows of a hashed `user`, an `experiment` and an `arm`. None if they have one experiment.
 
-        It is drawn when first asked for, and then serves every experiment of a run.
+        With a `unit`, they have a hashed `team` too. It is drawn once, and then serves every experiment of a run.
         """
         if "experiment_id" not in self.columns:
             return None
         with self._sampling, explained(self._place):
-            return self._sample
+            if unit not in self._samples:
+                self._samples[unit] = self._sample(unit)
+            return self._samples[unit]
 
     def of(self, experiment: Experiment, others: Sequence[str] = ()) -> DataFrame:
         """One row per assignment row of this experiment.
 
-        The columns are user_id, arm, time and day (of assigned_at, or null), segment_0, segment_1, ..., a hash
-        other_0, other_1, ... for each of `others`, and then invalid_reason, invalid_value and fatal as in an EventLog.
+        The columns are user_id, arm, time and day (of assigned_at, or null), segment_0, segment_1, ..., with a `unit`
+        the team as text, a hash other_0, other_1, ... for each of `others`, and then invalid_reason, invalid_value and
+        fatal as in an EventLog.
         """
         for segment in experiment.segments:
             remedy = f"Correct the segments of the experiment {quoted([experiment.id or ''])}."
@@ -126,8 +133,7 @@ class AssignmentTable(ReadTable):
         ours = [self._table.theirs(column) for column in self.columns]
         return [name for name in names.values() if not any(self._table.same(name, column) for column in ours)]
 
-    @cached_property
-    def _sample(self) -> pa.Table | None:
+    def _sample(self, unit: str | None) -> pa.Table | None:
         """Labels cost most to parse, so the rows of users who are not sampled are dropped first."""
         stride = self._selected(lambda reader: {"row": "1"}).count() // _SAMPLED_ROWS + 1
         frames = []
@@ -137,6 +143,8 @@ class AssignmentTable(ReadTable):
             reader = CellReader(self._table, replace(part, frame=sampled))
             experiment = reader.label(reader.ours("experiment_id"))
             row = {"user": _hashed_user(reader), "experiment": experiment, "arm": self._arm(reader)}
+            for name, team in self._team(reader, unit).items():
+                row[name] = f"coalesce({_hashed(team)}, {row['user']})"
             frames.append(reader.steps.select(row))
         sample = to_arrow(stacked(frames).distinct().limit(2 * _SAMPLED_ROWS)).drop_null()
         return sample if len(sample["experiment"].unique()) > 1 else None
@@ -162,12 +170,20 @@ class AssignmentTable(ReadTable):
             row["time"], row["day"] = self._time.read(reader, optional=True)
         for index, segment in enumerate(experiment.segments):
             row[f"segment_{index}"] = reader.label(table.cell(part, segment))
+        row |= self._team(reader, experiment.unit)
         for index, name in enumerate(others):
             cell = table.cell(part, name)
             row[f"other_{index}"] = _hashed(reader.text(cell)) if cell.is_scalar else NO_NUMBER
         if chosen is None:
             return reader.select(row)
         return reader.select(row | {"ours": _belongs(reader, chosen)}).where("ours").drop("ours")
+
+    def _team(self, reader: CellReader, unit: str | None) -> dict[str, str]:
+        if unit is None:
+            return {}
+        self._table.require(unit, "Correct unit, which names the column of each user's team.")
+        no_team = self._config.assignments.null_values
+        return {"team": reader.id(self._table.cell(reader.part, unit), whole=False, placeholders=no_team)}
 
     def _arm(self, reader: CellReader) -> str:
         arms = {label_key(arm): [*map(label_key, labels)] for arm, labels in self._config.assignments.arms.items()}

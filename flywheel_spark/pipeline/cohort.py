@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from pyspark.sql import Column, DataFrame
+from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark import limits
@@ -13,6 +14,7 @@ from flywheel_spark.advice import Message, Under
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.pipeline.rows import InvalidRows, bounded_day, within_or_undated
 from flywheel_spark.stats.moments import Group, PhaseArm
+from flywheel_spark.stats.users import TEAM
 from flywheel_spark.window import Window
 
 CONFLICT, HOLDOUT = -2, -1
@@ -38,7 +40,10 @@ class ArmLabels:
 @dataclass(frozen=True)
 class Cohort:
     frame: DataFrame
-    """One row per assignment row: user_id, time, day, and the codes arm, phase, segment_0, segment_1, ..."""
+    """One row per assignment row: user_id, time, day, and the codes arm, phase, segment_0, segment_1, ...
+
+    Where teams were randomised it has the `team_code` too, which is null for a row without a team.
+    """
     arms: tuple[str, ...]
     """The control first."""
     segments: dict[str, tuple[str, ...]]
@@ -57,6 +62,7 @@ class Cohort:
     """The `assignment_times` of the users who are counted from a time of their own, if there are any."""
     miscounted: int = 0
     """Other late users. The daily state has their views of the whole window only, so they count from its start."""
+    in_teams: bool = False
 
     @property
     def groups(self) -> list[Group]:
@@ -71,6 +77,13 @@ def count_enrolment(frame: DataFrame) -> dict[tuple[int | None, int], int]:
     users = frame.groupBy("user_id").agg(agreed_arm(), F.min(bounded_day()).alias("first"))
     groups = users.where(F.col("arm") >= 0).groupBy("first", "arm").count()
     return {(first, arm): count for first, arm, count in groups.collect()}
+
+
+def count_team_enrolment(cohort: Cohort) -> dict[tuple[int | None, int], int]:
+    """The same for its teams, each on the day of its first user."""
+    users = cohort.frame.groupBy("user_id").agg(agreed_arm(), F.min(bounded_day()).alias("first"), *agreed_team(cohort))
+    teams = users.where(F.col("arm") >= 0).groupBy(TEAM, "arm").agg(F.min("first").alias("first"))
+    return {(first, arm): count for first, arm, count in teams.groupBy("first", "arm").count().collect()}
 
 
 def enrolled(assignments: DataFrame, last_day: int | None) -> DataFrame:
@@ -134,7 +147,21 @@ def coded(
     for number, start in enumerate(phase_starts, 1):
         phase = F.when(F.col("day") >= start, number).otherwise(phase)
     arm = _code(F.col("arm"), arms)
-    return assignments.select("user_id", "time", "day", arm.alias("arm"), phase.alias("phase"), *values)
+    team = [team_code().alias(TEAM)] if TEAM in assignments.columns else []
+    frame = assignments.select("user_id", "time", "day", arm.alias("arm"), phase.alias("phase"), *values, *team)
+    if team and phase_starts:  # a user who joins a team later still has the arm that was drawn for it
+        same_draw = Frame.partitionBy(F.coalesce(TEAM, _team_of_one()), "arm")
+        frame = frame.withColumn("phase", F.min("phase").over(same_draw))
+    return frame
+
+
+def team_code() -> Column:
+    """From a team's id as text, a hash of 53 bits, which a double holds exactly."""
+    return F.expr(f"CASE WHEN {TEAM} IS NOT NULL THEN shiftright(xxhash64({TEAM}), 11) END")
+
+
+def _team_of_one() -> Column:
+    return F.expr("shiftright(xxhash64(CAST(user_id AS STRING), 'alone'), 11)")
 
 
 def agreed_arm() -> Column:
@@ -159,6 +186,11 @@ def agreed_segments(cohort: Cohort) -> list[Column]:
     return columns
 
 
+def agreed_team(cohort: Cohort) -> list[Column]:
+    """The same for the team, if teams were randomised. A user with several gets one, and a user with none their own."""
+    return [F.coalesce(F.min(TEAM), _team_of_one()).alias(TEAM)] if cohort.in_teams else []
+
+
 def _agreed(name: str, otherwise: int) -> Column:
     return F.when(F.min(name) != F.max(name), otherwise).otherwise(F.max(name))
 
@@ -180,13 +212,13 @@ def assignment_times(members: DataFrame) -> DataFrame:
 
 
 def users_listed(cohort: Cohort) -> DataFrame:
-    """One row per listed user: user_id, `arm` as in `agreed_group`, and when they were `assigned` and on which day.
+    """One row per listed user: user_id, `arm` as in `agreed_group`, any team, `assigned` and `assigned_day`.
 
     The last two are null for a user who holds from the start.
     """
     has_time = F.min(_time()) > LONG_AGO
     assigned = F.when(has_time, F.min("time")).alias("assigned"), F.when(has_time, F.min("day")).alias("assigned_day")
-    return cohort.frame.groupBy("user_id").agg(agreed_group(cohort), *assigned)
+    return cohort.frame.groupBy("user_id").agg(agreed_group(cohort), *agreed_team(cohort), *assigned)
 
 
 def has_own_time(begins: int | None, earlier_too: bool) -> Column:

@@ -52,6 +52,11 @@ def optional_assignments(spark: SparkSession, config: Config, given: Any) -> Ass
     return read_assignments(spark, config, given) if config.assignments.located or given is not None else None
 
 
+def require_teams(task: Task, table: AssignmentTable | None) -> None:
+    if task.experiment.unit and table is None:
+        raise InputError("unit names a column of the assignments, and there are none. Give them, or remove unit.")
+
+
 def read_assigned(table: AssignmentTable, task: Task, caches: ExitStack) -> Assigned:
     """The users assigned by the window's last day. When `caches` is closed, the table must not have lost any."""
     experiment, last_day = task.experiment, task.window.last
@@ -109,6 +114,7 @@ def enrol(assigned: Assigned, log: PreparedLog) -> Cohort:
         late=late,
         assigned=times,
         miscounted=miscounted,
+        in_teams=experiment.unit is not None,
     )
 
 

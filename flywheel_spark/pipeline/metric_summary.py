@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from pyspark.sql import DataFrame
 
-from flywheel_spark.pipeline.cohort import Cohort
+from flywheel_spark.pipeline.cohort import Cohort, users_listed
 from flywheel_spark.pipeline.metric_tables import CountedTable
 from flywheel_spark.pipeline.metric_values import LARGEST
 from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats.columns import MAIN, OWN, Column
 from flywheel_spark.stats.moments import ArmMeans, Array, Group, Moments, arm_of, means_of
-from flywheel_spark.stats.users import Block, Tally, merge
+from flywheel_spark.stats.users import TEAM, Block, Tally, merge
 
 _STEPS_TO_DOUBLE = 8
 
@@ -42,6 +43,8 @@ class TableSummary:
     """The columns of one metric table's `users`, over all users in arms."""
 
     counted: CountedTable
+    users: DataFrame
+    """Those of the table's `users` who are in arms. With teams it has all users in arms, and their team."""
     means: Mapping[Group, ArmMeans]
     _tallies: Mapping[Group, Mapping[str, Tally]]
 
@@ -64,15 +67,19 @@ def summarise_table(counted: CountedTable, cohort: Cohort, everyone: Mapping[Gro
     """`everyone` gives the size of each group, since users without rows are not in the table."""
     columns = counted.columns
     sized = tuple(column for column in columns if column.amount in (OWN, LARGEST) and column.period == MAIN)
+    frame = counted.users.where("arm >= 0")
+    if cohort.in_teams:  # a team's noise depends on its users without rows too
+        listed = users_listed(cohort).where("arm >= 0").select("user_id", "arm", TEAM)
+        frame = listed.join(frame.drop("arm"), "user_id", "left").fillna(0.0, list(map(str, columns)))
     with ExitStack() as caches:
-        users, _ = users_of(UserTable(counted.users.where("arm >= 0"), cohort.groups, columns, cohort.rows), caches)
+        users, _ = users_of(UserTable(frame, cohort.groups, columns, cohort.rows), caches)
         present, tallies = users.moments(), users.summarise(partial(_tally_sizes, sized))
-    moments = {}
+    moments = dict(present)
     for group, whole in everyone.items():
-        absent = whole.users - (present[group].users if group in present else 0)
-        zeros = Moments(absent, np.zeros(len(columns)), np.zeros((len(columns), len(columns))), columns)
-        moments[group] = merge(present[group], zeros) if group in present else zeros
-    return TableSummary(counted, means_of(moments), tallies)
+        if absent := whole.users - (present[group].users if group in present else 0):
+            zeros = Moments(absent, np.zeros(len(columns)), np.zeros((len(columns), len(columns))), columns)
+            moments = merge(moments, {group: zeros})
+    return TableSummary(counted, frame, means_of(moments), tallies)
 
 
 def _tally_sizes(columns: Sequence[Column], _: Group, block: Block) -> dict[str, Tally]:

@@ -12,7 +12,7 @@ from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.engine.frames import by_key, looked_up, stacked
 from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import LogSum
-from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments
+from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments, agreed_team
 from flywheel_spark.pipeline.rows import amount_names, share_time, value_name, value_names
 from flywheel_spark.stats.columns import (
     EARLY_PARTS,
@@ -163,7 +163,7 @@ def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
 
 
 def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
-    """One row per user in an arm or in conflict: user_id, arm, segments, and these columns.
+    """One row per user in an arm or in conflict: user_id, arm, segments, any team, and these columns.
 
     `arm` is a position in the cohort's `groups`.
     """
@@ -194,7 +194,9 @@ def per_user_by_look(
     rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort.assigned, 0)
     repeated = rows.select("*", F.posexplode(days).alias("look", "last_day"))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("last_day")))
-    table = so_far.groupBy("look", "user_id").agg(agreed_group(cohort), *merged_sums(sources, columns))
+    table = so_far.groupBy("look", "user_id").agg(
+        agreed_group(cohort), *agreed_team(cohort), *merged_sums(sources, columns)
+    )
     return table.where(F.col("arm") >= 0)
 
 
@@ -215,7 +217,8 @@ def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     count = sum(source.rows for source in sources)
     rows = _with_cohort(sources, cohort, count if narrow else 0).drop("day")
     rows = _with_assigned(rows, cohort.assigned, count + cohort.rows)
-    return rows.groupBy("user_id").agg(agreed_group(cohort), *agreed_segments(cohort), *merged_sums(sources, columns))
+    labels = agreed_group(cohort), *agreed_segments(cohort), *agreed_team(cohort)
+    return rows.groupBy("user_id").agg(*labels, *merged_sums(sources, columns))
 
 
 def _id_type(frame: DataFrame) -> str:

@@ -141,6 +141,20 @@ class Task:
                     " says that it is not. Remove one of the two.",
                 )
             )
+        if self.experiment.unit and self.experiment.affects == "both":
+            raise InputError(
+                Message(
+                    "Treated teams receive more views from their own members, which ",
+                    both,
+                    " would count a second time. So it cannot be used with unit. Remove affects.",
+                )
+            )
+        if self.experiment.unit and self.experiment.spillover:
+            raise InputError(
+                "spillover needs contacts whose own arm is drawn apart from their sender's, and a team's members share "
+                "theirs. So it cannot be used with unit. Remove spillover; what views do to teammates is then part of "
+                "each own effect."
+            )
         return self
 
     def without_history(self, **changes: Any) -> "Task":

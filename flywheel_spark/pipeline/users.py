@@ -5,6 +5,9 @@
 | At most `driver_cells()` numbers | One block, collected without ids |
 | Larger | Summarised on the executors, through mapInArrow |
 | Larger, and the executors cannot run this package | Collected one at a time, again for each question |
+
+Where teams were randomised, a block of a large table holds all of a team's users, unless the team is one of the few
+that are larger than a bucket.
 """
 
 import math
@@ -14,11 +17,12 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark import limits
@@ -30,10 +34,11 @@ from flywheel_spark.interrupts import tolerating_failure
 from flywheel_spark.pipeline.cohort import CONFLICT
 from flywheel_spark.stats.columns import PRE, Column
 from flywheel_spark.stats.moments import Group
-from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, ArrayUsers, Block, Question, Users, merge
+from flywheel_spark.stats.users import BUCKET, BUCKETS, IN_PART, PLACE, TEAM, ArrayUsers, Block, Question, Users, merge
 
 MOST_VECTORS = 100_000
 _FEW_COLUMNS = 4
+_TEAM_ROWS = "team_rows"
 _CELLS_PER_TASK = 5_000_000
 _FEWEST_DRIVER_CELLS = 1000
 _ROOM_FOR_CHANCE = 1.25
@@ -47,7 +52,7 @@ _ONE_BLOCK_AT_A_TIME = threading.Lock()
 @dataclass(frozen=True)
 class UserTable:
     frame: DataFrame
-    """One row per user, with user_id, `arm`, the `columns` and the `labels`."""
+    """One row per user, with user_id, `arm`, the `columns`, the `labels`, and a TEAM if teams were randomised."""
     groups: Sequence[Group]
     """What the codes in `arm` stand for. Users with a negative code are in no group."""
     columns: tuple[Column, ...]
@@ -56,10 +61,14 @@ class UserTable:
     labels: tuple[str, ...] = ()
     """Columns of codes to group the users by later, such as a segment's."""
 
+    @cached_property
+    def in_teams(self) -> bool:
+        return TEAM in self.frame.columns
+
     @property
     def width(self) -> int:
-        """The cells of one row of a block, with its arm, bucket and place."""
-        return len(self.columns) + len(self.labels) + 3
+        """The cells of one row of a block, with its arm, bucket and place, and any team with its number of rows."""
+        return len(self.columns) + len(self.labels) + (5 if self.in_teams else 3)
 
     @property
     def is_narrow(self) -> bool:
@@ -83,7 +92,8 @@ def driver_cells() -> int:
 def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
     """The table's users, who can be asked until `caches` is closed; and how many are listed in two arms."""
     frame, most_cells = table.frame, driver_cells()
-    if all(column.amount.counts_views and column.period != PRE for column in table.columns):
+    only_counts = all(column.amount.counts_views and column.period != PRE for column in table.columns)
+    if only_counts and not table.in_teams:
         if not table.is_narrow and table.most_rows > MOST_VECTORS:
             frame = caches.enter_context(reused(frame))  # there may be too many vectors, and then it is read again
         if (vectors := _distinct_vectors(frame, table)) is not None:
@@ -91,19 +101,31 @@ def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
 
     hashed = "xxhash64(CAST(user_id AS STRING))"
     for_id = f"pmod({hashed}, {BUCKETS}) AS {BUCKET}", f"shiftright({hashed}, 40) AS {PLACE}"
-    frame = frame.selectExpr("arm", *table.labels, *table.columns, *for_id)
+    frame = frame.selectExpr("arm", *table.labels, *table.columns, *for_id, *([TEAM] if table.in_teams else []))
     if table.most_rows * table.width <= most_cells:
         return _in_memory(_collected(frame), table)
 
     # With each bucket in one partition, the tasks' sums by bucket do not repeat each other.
     partitions = min(math.ceil(table.most_rows * table.width / _CELLS_PER_TASK), BUCKETS)
-    frame = caches.enter_context(reused(frame.repartition(partitions, BUCKET)))
+    frame = _by_team(frame, table, partitions) if table.in_teams else frame.repartition(partitions, BUCKET)
+    frame = caches.enter_context(reused(frame))
     rows, conflicts = frame.agg(F.count("*"), F.count(F.when(F.col("arm") == CONFLICT, 1))).collect()[0]
     if rows * table.width <= most_cells:
         return _in_memory(_collected(frame), table)
     driver_blocks = math.ceil(_ROOM_FOR_CHANCE * rows * table.width / most_cells)
     blocks = _LargeTable(frame, table.groups, partitions, driver_blocks, caches)
-    return Users(table.groups, table.columns, blocks.ask), conflicts
+    return Users(table.groups, table.columns, blocks.ask, table.in_teams), conflicts
+
+
+def _by_team(frame: DataFrame, table: UserTable, partitions: int) -> DataFrame:
+    """Partitioned by bucket, with each team in one. Fewer than BUCKETS teams are too large for that, and stay spread.
+
+    A team's rows lie side by side, so that cutting a partition into blocks divides few teams.
+    """
+    counted = frame.withColumn(_TEAM_ROWS, F.count("*").over(Frame.partitionBy(TEAM)))
+    is_small = F.col(_TEAM_ROWS) <= table.most_rows / BUCKETS
+    bucket = F.when(is_small, F.expr(f"pmod({TEAM}, {BUCKETS})")).otherwise(F.col(BUCKET))
+    return counted.withColumn(BUCKET, bucket).repartition(partitions, BUCKET).sortWithinPartitions(BUCKET, TEAM)
 
 
 def _distinct_vectors(frame: DataFrame, table: UserTable) -> Block | None:
@@ -124,6 +146,9 @@ def _collected(frame: DataFrame) -> Block:
 
 def _block(rows: pa.Table) -> Block:
     columns = {name: np.asarray(rows[name].to_numpy(), dtype=float) for name in rows.column_names}
+    if _TEAM_ROWS in columns:
+        _, team, here = np.unique(columns[TEAM], return_inverse=True, return_counts=True)
+        columns[IN_PART] = (here[team] < columns.pop(_TEAM_ROWS)).astype(float)
     return Block(columns, np.ones(rows.num_rows))
 
 

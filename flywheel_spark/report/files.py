@@ -64,8 +64,7 @@ def results_table(history: Iterable[Results]) -> pa.Table:
 
 def summary_markdown(results: Results) -> str:
     """A result in a few lines, to paste into a chat or a pull request. It has no table, since chats show none."""
-    users = numbers.plural(sum(arm.users for arm in results.arms.values()), "user")
-    facts = f"{wording.window(results).capitalize()}, {users}, {wording.confidence(results)}s."
+    facts = f"{wording.window(results).capitalize()}, {wording.users(results)}, {wording.confidence(results)}s."
     blocks = [f"## {_escaped(results.experiment or 'Sharing experiment')}", facts]
     for verdict in verdicts(results):
         blocks += _verdict_blocks(verdict)

@@ -188,7 +188,8 @@ def _cascades(results: Results) -> str:
 
 def _arms(results: Results) -> str:
     sizes = [f"{arm.users:,} in {clipped(label)}" for label, arm in results.arms.items()]
-    return paragraph(f"Users: {', '.join(sizes)}.")
+    teams = [f"{arm.teams:,} in {clipped(label)}" for label, arm in results.arms.items() if arm.teams]
+    return paragraph(f"Users: {', '.join(sizes)}." + (f" Teams: {', '.join(teams)}." if teams else ""))
 
 
 def _segments(results: Results, headlines: Sequence[Shown]) -> str:

@@ -221,6 +221,13 @@ def confidence(results: Results) -> str:
     return f"{numbers.level(1 - results.settings.alpha)} {'sequential ' if results.sequential else ''}interval"
 
 
+def users(results: Results) -> str:
+    """Those in all arms, with any teams."""
+    found = numbers.plural(sum(arm.users for arm in results.arms.values()), "user")
+    teams = sum(arm.teams or 0 for arm in results.arms.values())
+    return f"{found} in {numbers.plural(teams, 'team')}" if teams else found
+
+
 def window(document: Document) -> str:
     start, end = document.start, document.end
     if start and end:
@@ -324,6 +331,7 @@ def run_settings(results: Results) -> list[tuple[str, str]]:
         "Significance level": numbers.level(results.settings.alpha),
         "Control": given.control,
         "Holdout": given.holdout,
+        "Randomised by": given.unit,
         "Intended split": "; ".join(splits),
         "Late users": results.enrolment and _ENROLMENTS[given.enrolment or "rollout"],
         "Warm-up": given.warm_up_days and numbers.plural(given.warm_up_days, "day"),

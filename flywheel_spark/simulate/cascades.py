@@ -48,17 +48,21 @@ def assignment_times(world: World, rng: np.random.Generator) -> Array:
     scenario, users = world.scenario, world.network.users
     if scenario.rollout is None:
         return np.zeros(users)
-    draw = rng.random(users)
+    draw = world.by_unit(rng.random(users))
     if scenario.rollout == "ramp":
         return np.where(draw < scenario.early_exposure / scenario.exposure, 0.0, scenario.change_time)
     if scenario.rollout == "active_first":
-        draw = np.argsort(np.argsort(-world.parameters.activeness * draw)) / users
+        activeness, units = world.parameters.activeness, world.units
+        if units is not None:
+            activeness = (np.bincount(units, activeness) / np.bincount(units))[units]
+        order = -activeness * draw
+        draw = np.searchsorted(np.sort(order), order) / users
     return scenario.days * draw
 
 
 def assign(world: World, rng: np.random.Generator, assigned: Array | float = 0.0) -> Index:
     """Each user's arm in a Bernoulli experiment, or UNLISTED for one who is not eligible."""
-    draw, scenario = rng.random(world.network.users), world.scenario
+    draw, scenario = world.by_unit(rng.random(world.network.users)), world.scenario
     split = np.where(assigned < scenario.change_time, scenario.early_split or scenario.split, scenario.split)
     cases = [~world.parameters.eligible, draw < scenario.exposure * split, draw < scenario.exposure]
     return np.select(cases, [UNLISTED, TREATMENT, CONTROL], HOLDOUT)

@@ -34,6 +34,8 @@ class SimulatedRun:
     """With `assign_on_sharing`, when each user first opened the share sheet; infinite for one who never did."""
     assigned: Array
     """When each user's arm began to act."""
+    units: Index | None = None
+    """See `World.units`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def run_experiment(world: World, rng: np.random.Generator) -> SimulatedRun:
         views = spread(world, arms, rng, assigned=assigned)
     listed = int(np.count_nonzero(arms != UNLISTED))
     truth = world.views_effect * (len(arms) / listed) if listed else math.nan
-    return SimulatedRun(views, arms, listed, truth, opened, assigned)
+    return SimulatedRun(views, arms, listed, truth, opened, assigned, world.units)
 
 
 def watch_seconds(world: World, experiment: SimulatedRun, order: Index | slice, rng: np.random.Generator) -> Array:

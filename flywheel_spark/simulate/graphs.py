@@ -30,6 +30,13 @@ _CLOSE_SHARE = 0.8
 """Close ties get this share of all weight. The rest is spread evenly over all ties, the close ones included."""
 _SMOOTHING_STEPS = 3
 
+_UNEVEN = 0.6
+"""The standard deviation of the logarithm of teams' sizes."""
+_TEAMMATES = 6
+"""Each member draws this many ties within the team."""
+_ALIKE = 0.3
+"""The correlation between teammates' activeness."""
+
 _ID = r'[^,;\s"]+'
 _SEPARATOR = r"(?:\s*[,;]\s*|\s+)"
 _EDGE = rf'^"?(?P<first>{_ID})"?{_SEPARATOR}"?(?P<second>{_ID})"?$'
@@ -54,6 +61,8 @@ class Network:
 
     adjacency: sparse.csr_matrix
     seed: int
+    teams: NDArray[np.intp] | None = None
+    """Each user's team, numbered from 0."""
 
     @property
     def users(self) -> int:
@@ -68,8 +77,9 @@ class Network:
         """Each user's Leiden community, by modularity."""
         upper = sparse.triu(self.adjacency, format="coo")
         graph = igraph.Graph(self.users, zip(upper.row.tolist(), upper.col.tolist(), strict=True))
+        weights = None if np.all(upper.data == 1) else upper.data.tolist()
         with _seeded(self.seed, "clusters"):
-            return np.array(graph.community_leiden(objective_function="modularity").membership)
+            return np.array(graph.community_leiden("modularity", weights).membership)
 
 
 def network(scenario: Scenario, seed: int, edges: EdgeList | None) -> Network:
@@ -77,9 +87,9 @@ def network(scenario: Scenario, seed: int, edges: EdgeList | None) -> Network:
         graph = _generated(scenario.graph, scenario.users, scenario.degree, scenario.rewiring, scenario.blocks, seed)
     else:
         graph = Network(_adjacency(len(edges.ids), edges.pairs[:, 0], edges.pairs[:, 1]), seed)
-    if scenario.close_contacts is None or scenario.close_contacts >= graph.mean_degree:
-        return graph
-    return _with_close_ties(graph, scenario.close_contacts / graph.mean_degree)
+    if scenario.close_contacts and scenario.close_contacts < graph.mean_degree:
+        graph = _with_close_ties(graph, scenario.close_contacts / graph.mean_degree)
+    return _with_teams(graph, scenario.team_size, scenario.leaving) if scenario.team_size else graph
 
 
 def friendly_ranks(graph: Network) -> NDArray[np.intp]:
@@ -89,6 +99,40 @@ def friendly_ranks(graph: Network) -> NDArray[np.intp]:
     for _ in range(_SMOOTHING_STEPS):
         field = (field + graph.adjacency @ field / weights) / 2
     return np.argsort(np.argsort(field))
+
+
+def team_ranks(graph: Network) -> NDArray[np.intp]:
+    """A rank for each user, of which a part is shared with their teammates."""
+    assert graph.teams is not None
+    of_team, own = stream(graph.seed, "teammates").standard_normal((2, graph.users))
+    return np.argsort(np.argsort(_ALIKE**0.5 * of_team[graph.teams] + (1 - _ALIKE) ** 0.5 * own))
+
+
+def _with_teams(graph: Network, mean_size: float, leaving: float) -> Network:
+    """Teams of log-normal sizes. The graph's ties between teams get the share `leaving` of all weight.
+
+    The rest goes to new ties within teams, of which each member has about as much, whatever the team's size.
+    """
+    rng, users = stream(graph.seed, "teams"), graph.users
+    shares = rng.lognormal(0, _UNEVEN, max(round(users / mean_size), 2))
+    ends = np.unique(np.rint(users * shares.cumsum() / shares.sum()).astype(np.intp))
+    sizes = np.diff(ends[ends > 0], prepend=0)
+    team, member = np.repeat(np.arange(len(sizes)), sizes), rng.permutation(users).astype(np.int32)
+    teams = team[np.argsort(member)]
+
+    teammates = (sizes.cumsum() - sizes)[team] + rng.integers(0, sizes[team], (_TEAMMATES, users))
+    first, second = np.tile(member, _TEAMMATES), member[teammates.ravel()]
+    within = _adjacency(users, first[first != second], second[first != second])
+    evened = sparse.diags(np.maximum(within @ np.ones(users), 1) ** -0.5)
+    within = evened @ within @ evened
+
+    between = graph.adjacency.tocoo()
+    between.data = between.data * (teams[between.row] != teams[between.col])
+    if not (between.sum() and within.nnz):
+        raise InputError(f"With team_size {mean_size:g}, no tie lies within a team, or none between two. Change it.")
+    adjacency = (leaving / between.sum() * between + (1 - leaving) / within.sum() * within).tocsr()
+    adjacency.eliminate_zeros()
+    return Network(adjacency * adjacency.nnz, graph.seed, teams)
 
 
 def _with_close_ties(graph: Network, chance: float) -> Network:

@@ -134,13 +134,20 @@ def _config(scenario: Scenario, end: dt.date, *, everyone_listed: bool) -> str:
     text = _CONFIG.format(heading=CONFIG_HEADING, scenario=scenario, end=end, split=split, minutes=minutes)
     if traffic := scenario.traffic(everyone_listed):
         text += f"traffic = {traffic}\n"
+    if scenario.unit != "user":
+        text += 'unit = "team_id"\n'
     if scenario.warm_up_days:
         text += f"warm_up_days = {scenario.warm_up_days}\n"
     if scenario.rollout:
         text += 'enrolment = "rollout"\n'
     if scenario.affects_receivers:
         text += 'affects = "both"\n'
-    elif scenario.pre_period_days and (scenario.loop or minutes) and not scenario.warm_up_days:
+    elif (
+        scenario.pre_period_days
+        and (scenario.loop or minutes)
+        and not scenario.warm_up_days
+        and scenario.unit == "user"
+    ):
         text += "spillover = true\n"
     if scenario.early_split is not None:
         start = scenario.start + dt.timedelta(scenario.change_time)
@@ -192,6 +199,8 @@ def assignments_table(world: World, experiment: SimulatedRun, ids: pa.Array) -> 
         "arm": pa.array(ARMS).take(experiment.arms[listed]),
         "segment": pa.array(["casual", "regular"]).take(active.astype(int)),
     }
+    if world.units is not None:
+        columns["team_id"] = pa.array(world.units[listed] + 1)
     joined = experiment.opened
     if joined is None and world.scenario.staggered:
         joined = enrolment(world, experiment.views)

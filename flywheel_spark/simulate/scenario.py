@@ -33,6 +33,12 @@ class Scenario(_Settings):
     edge_list: str | None = Field(None, min_length=1)
     close_contacts: float | None = Field(None, ge=1)
     active_friends: bool = False
+    team_size: float | None = Field(None, ge=2)
+    """Users are in teams of this mean size, whose members know each other and are somewhat alike."""
+    leaving: float = Field(0.3, gt=0, lt=1)
+    """About this share of the views go to someone in another team."""
+    unit: Literal["user", "team", "community"] = "user"
+    """What is randomised as a whole. A community is a cluster of the graph, as the paper finds them."""
 
     distribution: Literal["uniform", "lognormal", "gamma"] = "uniform"
     coupled: bool = True
@@ -118,6 +124,16 @@ class Scenario(_Settings):
             raise ValueError("invitees and visitors each decide who gets no arm; keep one")
         if self.invitees and (self.affects_receivers or self.loop):
             raise ValueError("with invitees, no user in an arm receives a view; remove open_lift, watch_lift and loop")
+        return self
+
+    @model_validator(mode="after")
+    def _possible_teams(self) -> "Scenario":
+        if not self.team_size and (self.unit == "team" or self.leaving != Scenario.model_fields["leaving"].default):
+            raise ValueError("there are no teams to randomise or to leave; set team_size")
+        if self.team_size and not self.edge_list and self.users < 4 * self.team_size:
+            raise ValueError(f"{self.users} users are too few for teams of {self.team_size:g}; add users")
+        if self.unit != "user" and self.affects_receivers:
+            raise ValueError("an effect on receivers has no estimator with a unit; remove open_lift and watch_lift")
         return self
 
     @model_validator(mode="after")

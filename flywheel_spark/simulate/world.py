@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.special import gammainc
 
 from flywheel_spark.errors import InputError
-from flywheel_spark.simulate.graphs import EdgeList, Network, friendly_ranks, network
+from flywheel_spark.simulate.graphs import EdgeList, Network, friendly_ranks, network, team_ranks
 from flywheel_spark.simulate.scenario import MAX_RADIUS, MAX_VIEWS, Scenario
 from flywheel_spark.stats.moments import Array
 from flywheel_spark.stats.monte_carlo import stream
@@ -83,6 +83,17 @@ class World:
     network: Network
     parameters: Parameters
 
+    @property
+    def units(self) -> NDArray[np.intp] | None:
+        """By user, the number of the team or community that is randomised as a whole. None for single users."""
+        if self.scenario.unit == "user":
+            return None
+        return self.network.teams if self.scenario.unit == "team" else self.network.clusters
+
+    def by_unit(self, draws: Array) -> Array:
+        """From a draw for each user to the same, where each unit's users share one."""
+        return draws if self.units is None else draws[self.units]
+
     @cached_property
     def reach(self) -> Array:
         """By user, the expected offspring of a view when φ = θ = 1."""
@@ -142,6 +153,8 @@ def build_world(scenario: Scenario, seed: int, edges: EdgeList | None = None) ->
         raise InputError(f"degree is {scenario.degree}, and the graph came out without edges. Raise it.")
     if scenario.active_friends:
         parameters = draw_parameters(scenario, graph.users, seed, friendly_ranks(graph))
+    elif scenario.team_size:
+        parameters = draw_parameters(scenario, graph.users, seed, team_ranks(graph))
     _require_resharing(scenario, graph, parameters)
     if scenario.homogeneous:
         parameters = _homogeneous(World(scenario, graph, parameters))

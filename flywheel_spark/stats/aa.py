@@ -5,28 +5,31 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
-from flywheel_spark.stats.delta import linearise
+from flywheel_spark.stats.delta import Means, linearise
 from flywheel_spark.stats.estimators import tested
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.influence import Forms, own_variance_shares
+from flywheel_spark.stats.influence import Forms, VarianceShares, own_variance_shares
 from flywheel_spark.stats.metrics import HALVES, Metric
 from flywheel_spark.stats.moments import (
     Array,
     Group,
     Linear,
-    Moments,
     PhaseArm,
+    Teams,
     arm_of,
     by_phase,
+    degrees_of_freedom,
     phase_of,
     sampling_covariance,
+    shared_phases,
 )
 from flywheel_spark.stats.statistics import Point, Statistic, point_of
-from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, Block, Tally
+from flywheel_spark.stats.users import BUCKET, BUCKETS, PLACE, TEAM, Block, Tally
 
 _DRAWS_AT_ONCE = 2_000_000
 _FEWEST_IN_A_HALF = 15
@@ -41,9 +44,9 @@ _BITS_SET = np.array([byte.bit_count() for byte in range(256)], dtype=float)
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """What is sent to one half or the other as a whole: single users, or buckets of them.
+    """What is sent to one half or the other as a whole: single users or teams, or buckets of them.
 
-    Row k stands for `copies[k]` identical units. `totals[k]` has the `_amounts` of one of them.
+    Row k stands for `copies[k]` identical units. `totals[k]` has the `_amounts` or `_team_amounts` of one of them.
     """
 
     names: tuple[str, ...]
@@ -66,13 +69,19 @@ def _amounts(centred: Array) -> Iterator[Array]:
         yield left * right
 
 
+def _team_amounts(centred: Array, sizes: Array) -> Iterator[Array]:
+    """For each team: the `_amounts` of its size and its users' centred sums, and then its size to the fourth power."""
+    yield from _amounts(np.column_stack([sizes, centred * sizes[:, None]]))
+    yield sizes**4
+
+
 def _tally_units(forms: Forms, group: Group, block: Block) -> dict[Metric, dict[str, Tally]]:
     """By metric, the users by bucket. Counts are also tallied by vector, which may take few rows."""
     own_forms = forms.get(group, {})
     if BUCKET not in block.columns:
         return {metric: {"vectors": _by_vector(block, form, limit=None)} for metric, form in own_forms.items()}
 
-    heavy = {metric: block.apply(form) ** 2 > _OWN_UNIT for metric, form in own_forms.items()}
+    heavy = {metric: form.of(block) > _OWN_UNIT for metric, form in own_forms.items()}
     heavy_in_value = np.zeros(len(block.copies), dtype=bool)
     for metric, form in own_forms.items():
         if not _only_counts(form):
@@ -82,8 +91,10 @@ def _tally_units(forms: Forms, group: Group, block: Block) -> dict[Metric, dict[
     found = {}
     for metric, form in own_forms.items():
         unit = np.where(heavy[metric] | heavy_in_value, own_unit, block[BUCKET])
-        found[metric] = {"buckets": Tally.of([unit], _amounts(block.matrix(form.names) - form.centre))}
-        if _only_counts(form):
+        centred, of_teams = block.matrix(form.names) - form.centre, TEAM in block.columns
+        amounts = _team_amounts(centred, block.sizes) if of_teams else _amounts(centred)
+        found[metric] = {"buckets": Tally.of([unit], amounts)}
+        if _only_counts(form) and not of_teams:
             found[metric]["vectors"] = _by_vector(block, form, limit=MOST_VECTORS + 1)
     return found
 
@@ -112,6 +123,7 @@ class Half:
     users: Array
     sums: Array
     products: Array
+    teams: Teams | None = None
 
     @property
     def point(self) -> Point:
@@ -122,6 +134,41 @@ class Half:
         squares = np.einsum("ri,rij,rj->r", gradient, self.products, gradient)
         scatter = squares - np.sum(gradient * self.sums, axis=1) ** 2 / self.users
         return sampling_covariance(scatter, self.users)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TeamHalf(Half):
+    """Its `products` are by unit, since a team's part in the variance depends on the size of the half that it is in."""
+
+    members: Array
+    """By split and unit, 1 where the unit is in this half."""
+
+    @classmethod
+    def of(cls, units: Units, members: Array) -> "TeamHalf":
+        width = len(units.names)
+        totals, products = members @ units.totals, units.totals[:, 2 + width : -1]
+        teams = Teams.of(totals[:, 0], totals[:, 1], totals[:, 2 + width], totals[:, -1])
+        return cls(units, totals[:, 1], totals[:, 2 : 2 + width], products, teams, members=members)
+
+    def variance(self, gradient: Array) -> Array:
+        """As `team_covariance`. In a bucket of several teams, all of which are small, one size stands for each."""
+        of_size = -np.sum(gradient * self.sums, axis=1) / self.users
+        form = np.column_stack([of_size, gradient])
+        rows, columns = np.triu_indices(form.shape[1])
+        squares = (form[:, rows] * form[:, columns] * np.where(rows == columns, 1, 2)) @ self.products.T
+        others = self.users[:, None] - self.products[:, 0] / self.units.totals[:, 1]
+        return np.asarray(np.sum(self.members * squares / np.maximum(others, 1), axis=1) / self.users)
+
+
+class TeamSplitter(NamedTuple):
+    """As `Splitter`, for teams."""
+
+    units: Units
+    chance: float
+
+    def split(self, rng: np.random.Generator, splits: int) -> tuple[Half, Half]:
+        second = (rng.random((splits, len(self.units.copies))) < self.chance).astype(float)
+        return TeamHalf.of(self.units, 1 - second), TeamHalf.of(self.units, second)
 
 
 class Splitter:
@@ -186,12 +233,12 @@ def calibrations(evidence: Evidence, replicates: int, seed: int) -> dict[str, Ca
     """A/A tests within the control, for each metric that has an estimate there. Other arms may hold a real effect."""
     design = evidence.design
     view = tested(design).view(evidence)
-    chances = _chances(view.moments, design.control)
+    chances = _chances(view.means, design.control)
     controls = sum(view.moments[group].users for group in chances)
     share = controls / sum(moments.users for moments in view.moments.values())
 
     statistics = {}
-    forms: dict[Group, dict[Metric, Linear]] = {group: {} for group in chances}
+    forms: dict[Group, dict[Metric, VarianceShares]] = {group: {} for group in chances}
     for metric in design.summed_metrics:
         halves = design.halves(metric, share)
         statistics[metric] = tested(design, metric).statistic(halves)
@@ -199,39 +246,40 @@ def calibrations(evidence: Evidence, replicates: int, seed: int) -> dict[str, Ca
             if form := own_variance_shares(statistics[metric], halves, view.means[group]):
                 forms[group][metric] = form
 
-    tallies = view.table.summarise(partial(_tally_units, forms))
+    tallies = view.table.teams().summarise(partial(_tally_units, forms))
+    splitter = TeamSplitter if view.table.in_teams else Splitter
     found = {}
     for metric, statistic in statistics.items():
         phases = []
         for group, chance in chances.items():
             if metric in forms[group]:
-                phases.append(Splitter(_units(tallies[group][metric], forms[group][metric]), chance))
+                phases.append(splitter(_units(tallies[group][metric], forms[group][metric]), chance))
         if phases:
             found[metric.name] = calibrate(phases, statistic, replicates, seed, design.alpha)
     return found
 
 
-def _chances(moments: Mapping[Group, Moments], control: str) -> dict[Group, float]:
+def _chances(means: Means, control: str) -> dict[Group, float]:
     """For each phase of the control, a user's chance of the second half: that of its least even comparison.
 
     With heavy senders, an uneven split gives more false alarms than an even one. Small phases beside a larger one are
     left out, since chance could leave one of their halves empty.
     """
-    phases = by_phase(moments)
+    phases = by_phase(means)
     chances, smaller_half = {}, {}
-    for group, own in moments.items():
+    for group, own in means.items():
         if arm_of(group) != control:
             continue
-        shares = [other.users / (other.users + own.users) for other in phases[phase_of(group)].values()]
+        shares = [other.units / (other.units + own.units) for other in phases[phase_of(group)].values()]
         chance = max(shares, key=lambda share: abs(share - 0.5))
         chances[group] = 0.5 if abs(chance - 0.5) <= _NEARLY_EVEN else chance
-        smaller_half[group] = own.users * min(chances[group], 1 - chances[group])
+        smaller_half[group] = own.units * min(chances[group], 1 - chances[group])
     fewest = min(_FEWEST_IN_A_HALF, max(smaller_half.values()))
     return {group: chance for group, chance in chances.items() if smaller_half[group] >= fewest}
 
 
 def calibrate(
-    phases: Sequence[Splitter], statistic: Statistic, replicates: int, seed: int, alpha: float
+    phases: Sequence[Splitter | TeamSplitter], statistic: Statistic, replicates: int, seed: int, alpha: float
 ) -> Calibration:
     """Split each phase at random, `replicates` times, and test the `HALVES`."""
     rng = np.random.default_rng(seed)
@@ -239,20 +287,23 @@ def calibrate(
     found = []
     for start in range(0, replicates, batch):
         halves: dict[Group, Half] = {}
-        for phase, splitter in enumerate(phases):
-            for arm, half in zip(HALVES, splitter.split(rng, min(batch, replicates - start)), strict=True):
-                halves[PhaseArm(phase, arm)] = half
         with np.errstate(all="ignore"):
-            z = _z_scores(statistic, halves)
-        found.append(2 * ndtr(-np.abs(z[np.isfinite(z)])))
+            for phase, splitter in enumerate(phases):
+                for arm, half in zip(HALVES, splitter.split(rng, min(batch, replicates - start)), strict=True):
+                    halves[PhaseArm(phase, arm)] = half
+            found.append(_p_values(statistic, halves))
     return Calibration(replicates, np.concatenate(found), alpha)
 
 
-def _z_scores(statistic: Statistic, halves: Mapping[Group, Half]) -> Array:
-    """Of each split; NaN where the statistic is undefined."""
+def _p_values(statistic: Statistic, halves: Mapping[Group, Half]) -> Array:
+    """Of the splits in which the statistic is defined."""
     points = {group: half.point for group, half in halves.items()}
     found = linearise(statistic, points)
     variance = sum(half.variance(found.of_effect[group]) for group, half in halves.items())
-    needs = [half.users > 1.5 for half in halves.values()] + [need.holds for need in statistic.requirements(points)]
-    defined = np.logical_and.reduce(np.broadcast_arrays(*needs))
-    return np.where(defined, (found.treatment - found.control) / np.sqrt(variance), np.nan)
+    needs = [(half.teams.number if half.teams else half.users) > 1.5 for half in halves.values()]
+    needs += [need.holds for need in statistic.requirements(points)]
+    scores = -np.abs(found.treatment - found.control) / np.sqrt(variance)
+    defined = np.logical_and.reduce(np.broadcast_arrays(np.isfinite(scores), *needs))
+    degrees = degrees_of_freedom(shared_phases(halves, *HALVES))
+    tails = stdtr(degrees, scores) if np.ndim(degrees) else ndtr(scores)
+    return np.asarray(2 * tails[defined])

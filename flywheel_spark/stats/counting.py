@@ -24,7 +24,7 @@ from flywheel_spark.stats.columns import (
 from flywheel_spark.stats.moments import Array, Group
 from flywheel_spark.stats.spillover import residuals
 from flywheel_spark.stats.statistics import Anchor
-from flywheel_spark.stats.users import ArrayUsers, Block
+from flywheel_spark.stats.users import TEAM, ArrayUsers, Block
 
 Integers = NDArray[np.integer]
 Mask = NDArray[np.bool_]
@@ -119,9 +119,13 @@ class ViewArrays:
         return np.bincount(users, values, self.users).astype(float)
 
 
-def in_arms(columns: Mapping[Column, Array], members: Mapping[Group, Mask]) -> ArrayUsers[Group]:
-    """Each group's users, from columns over all users."""
+def in_arms(
+    columns: Mapping[Column, Array], members: Mapping[Group, Mask], teams: Integers | None = None
+) -> ArrayUsers[Group]:
+    """Each group's users, from columns over all users, and their teams if those were randomised."""
     everyone = _block_of(columns)
+    if teams is not None:
+        everyone = Block({**everyone.columns, TEAM: teams.astype(float)}, everyone.copies)
     return ArrayUsers(columns, {group: everyone.take(np.flatnonzero(member)) for group, member in members.items()})
 
 

@@ -46,13 +46,15 @@ class Regression:
     def hc3(self, block: Block) -> Array:
         """What these users add to the covariance of the adjusted means: the outer squares of weight · r / (1 - h).
 
-        A user who alone determines a coefficient has h = 1 and r = 0, and counts with u.
+        A user who alone determines a coefficient has h = 1 and r = 0, and counts with u. A team counts as one
+        user at its means, whose weight and leverage are those of all its users.
         """
         u = block.matrix(self.adjustment.columns) - self.mean
         x = block.matrix(self.adjustment.covariates) - self.covariate_mean
         residual = u - x @ self.slopes
-        leverage = 1 / self.users + np.sum((x @ self.leverage_axes.T) ** 2, axis=1)
-        weight = block.copies * (1 / self.users + x @ self.tilt) ** 2 / ((1 - leverage) ** 2 + _LEVERAGE_FLOOR)
+        leverage = block.sizes * (1 / self.users + np.sum((x @ self.leverage_axes.T) ** 2, axis=1))
+        in_mean = block.sizes * (1 / self.users + x @ self.tilt)
+        weight = block.copies * in_mean**2 / ((1 - leverage) ** 2 + _LEVERAGE_FLOOR)
         return np.asarray((residual.T * weight) @ residual + _LEVERAGE_FLOOR * (u.T * weight) @ u)
 
 
@@ -71,7 +73,11 @@ def adjusted_means(
     means: dict[Metric, dict[Key, ArmMeans]] = {metric: {} for metric in adjustments}
     fits: dict[Key, dict[Metric, Regression]] = {group: {} for group in moments}
     for (metric, adjustment), groups in product(adjustments.items(), populations):
-        everyone = merged([moments[group].select(adjustment.covariates) for group in groups])
+        histories = [moments[group].select(adjustment.covariates) for group in groups]
+        everyone = merged(histories)
+        noise = ArmMeans.of(everyone).cov
+        if users.in_teams:
+            noise = np.sum([(own.users / everyone.users) ** 2 * ArmMeans.of(own).cov for own in histories], axis=0)
         for group in groups:
             plain = ArmMeans.of(moments[group].select(adjustment.columns))
             try:
@@ -81,12 +87,12 @@ def adjusted_means(
                 continue
             fits[group][metric] = fit
             mean = fit.mean + (everyone.mean - fit.covariate_mean) @ fit.slopes
-            means[metric][group] = replace(plain, mean=mean, shared=fit.slopes.T @ _root(ArmMeans.of(everyone).cov))
+            means[metric][group] = replace(plain, mean=mean, shared=fit.slopes.T @ _root(noise))
 
     def residual_noise(group: Key, block: Block) -> dict[Metric, Array]:
         return {metric: fit.hc3(block) for metric, fit in fits[group].items()}
 
-    for group, by_metric in users.summarise(residual_noise).items():
+    for group, by_metric in users.teams().summarise(residual_noise).items():
         for metric, cov in by_metric.items():
             means[metric][group] = replace(means[metric][group], cov=cov)
     return means

@@ -16,7 +16,7 @@ from flywheel_spark.documents.results import (
     Row,
     Settings,
 )
-from flywheel_spark.stats.lift import LiftTest
+from flywheel_spark.stats.lift import LiftTest, as_student
 from flywheel_spark.stats.results import LiftRow, sequential_multiplier, sequential_p_value
 
 _WEEK = 7
@@ -95,7 +95,8 @@ def _turning_effect(criterion: Criterion, test: LiftTest, alpha: float, progress
     z = -float(ndtri(level / 2)) if progress is None else sequential_multiplier(progress, alpha, level)
     above = (criterion.better == "higher") != (criterion.status == "missed")
     lift = _lift_at(criterion, test)
-    return (z if above else -z) * test.error(lift) - test.gap(lift)
+    errors = as_student(z, test.degrees)
+    return (errors if above else -errors) * test.error(lift) - test.gap(lift)
 
 
 def _under_a_week(results: Results) -> str:

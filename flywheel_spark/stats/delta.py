@@ -7,8 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from flywheel_spark.stats.lift import Covariance, LiftTest
-from flywheel_spark.stats.moments import ArmMeans, Array, Group, by_phase, phase_of, phase_weight, shared_phases
+from flywheel_spark.stats.lift import Covariance, LiftTest, as_normal, as_student
+from flywheel_spark.stats.moments import (
+    ArmMeans,
+    Array,
+    Group,
+    by_phase,
+    degrees_of_freedom,
+    phase_of,
+    phase_weight,
+    shared_phases,
+)
 from flywheel_spark.stats.statistics import Comparison, LogScale, Point, Points, Statistic, Undefined, point_of
 
 _ROUNDING = 1e-14
@@ -66,6 +75,13 @@ class LiftEstimate(Estimate):
     test: LiftTest | None = None
 
 
+def p_value_of_lift(found: Estimate) -> float:
+    """Against no effect, by the test of a lift, which holds when one arm has few events. 1 without an estimate."""
+    if not isinstance(found, LiftEstimate) or found.test is None:
+        return 1.0
+    return 2 * float(ndtr(-abs(found.test.z_score(0))))
+
+
 def undefined(reason: object) -> Estimate:
     return Estimate(status="undefined", reason=str(reason))
 
@@ -111,8 +127,9 @@ def selected(means: Means, statistic: Statistic) -> Means:
 def evaluate(statistic: Statistic, comparison: Comparison, means: Means) -> Linearised:
     """The statistic at these `selected` means. It raises Undefined with the reason if there is none."""
     for arm, role in zip(_largest_phase(comparison, means), comparison.roles.values(), strict=True):
-        if arm.users < 2:
-            raise Undefined(f"There are fewer than two users in {role}, so there is no variance to estimate.")
+        if arm.units < 2:
+            units = "teams" if arm.teams else "users"
+            raise Undefined(f"There are fewer than two {units} in {role}, so there is no variance to estimate.")
         if not arm.finite:
             raise Undefined(f"The means or covariances in {role} are not finite numbers.")
         if arm.unadjusted_because:
@@ -160,18 +177,23 @@ def covariance(found: Linearised, means: Means) -> Array:
 
 
 def with_pooled_noise(comparison: Comparison, means: Means) -> Means:
-    """The same means, where in each phase both arms have the covariance of their users taken together.
+    """The same means, where in each phase both arms have the covariance of their users, or teams, taken together.
 
     A small arm that happens to hold few events then cannot vouch for itself.
     """
     pooled = dict(means)
     for control, treatment in shared_phases({group: group for group in means}, *comparison.roles):
         arms = means[control], means[treatment]
-        scatter = sum(arm.users * (arm.users - 1) * arm.cov for arm in arms)
-        per_user = scatter / max(sum(arm.users - 1 for arm in arms), 1)
+        scatter = sum(arm.units * (arm.units - 1) * arm.cov for arm in arms)
+        per_unit = scatter / max(sum(arm.units - 1 for arm in arms), 1)
         for group in (control, treatment):
-            pooled[group] = replace(means[group], cov=np.asarray(per_user / means[group].users))
+            pooled[group] = replace(means[group], cov=np.asarray(per_unit / means[group].units))
     return pooled
+
+
+def degrees_of(comparison: Comparison, means: Means) -> float:
+    """Infinite where single users were randomised."""
+    return float(degrees_of_freedom(shared_phases(means, comparison.control, comparison.treatment)))
 
 
 def contrast(statistic: Statistic, comparison: Comparison, means: Means, alpha: float) -> Estimate:
@@ -186,7 +208,7 @@ def contrast(statistic: Statistic, comparison: Comparison, means: Means, alpha: 
     with np.errstate(all="ignore"):
         covariances = [covariance(found, means), covariance(found, with_pooled_noise(comparison, means))]
         levels = float(found.control), float(found.treatment)
-        return compare(*levels, covariances, alpha, statistic.log_scale, never_negative)
+        return compare(*levels, covariances, alpha, statistic.log_scale, never_negative, degrees_of(comparison, means))
 
 
 def compare(
@@ -196,6 +218,7 @@ def compare(
     alpha: float,
     log_scale: LogScale = None,
     never_negative: bool = False,
+    degrees: float = math.inf,
 ) -> Estimate:
     """The difference and the ratio of two levels.
 
@@ -211,10 +234,12 @@ def compare(
         return undefined("The values are too large to compute with; rescale the metric.")
     if se <= _ROUNDING * max(abs(control), abs(treatment)):
         return undefined("The metric has zero variance: it is the same for every user of an arm.")
-    far = stretch(z * se, control, treatment, log_scale)
-    below, above = (z, z * far) if effect >= 0 else (z * far, z)
-    low, high, p_value = effect - below * se, effect + above * se, 2 * float(ndtr(-abs(effect) / se))
-    test = LiftTest(control, effect, noises, far, never_negative)
+    errors = as_student(z, degrees)
+    far = stretch(errors * se, control, treatment, log_scale)
+    below, above = (errors, errors * far) if effect >= 0 else (errors * far, errors)
+    low, high = effect - below * se, effect + above * se
+    p_value = 2 * float(ndtr(as_normal(-abs(effect) / se, degrees)))
+    test = LiftTest(control, effect, noises, far, never_negative, degrees)
     relative = effect / control if control else None
     return LiftEstimate(
         "ok", None, control, treatment, effect, se, low, high, p_value, relative, *test.interval(z), test

@@ -32,7 +32,7 @@ def _by_delta_method(estimator: "Estimator", comparison: Comparison, evidence: "
 
 def _by_rescaling(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:
     scale = estimator.statistic(comparison)
-    return reactivation.rescaled(scale, comparison, evidence.means, evidence.table.histograms(), evidence.design.alpha)
+    return reactivation.rescaled(scale, comparison, evidence.means, evidence.table, evidence.design.alpha)
 
 
 def _by_contacts(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:

@@ -1,10 +1,11 @@
-"""How much of an estimate's variance single users hold."""
+"""How much of an estimate's variance single users hold. Where teams were randomised, read teams for users."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +15,27 @@ from flywheel_spark.stats.delta import Estimate, Means, arm_covariance, contrast
 from flywheel_spark.stats.estimators import BY_NAME, tested
 from flywheel_spark.stats.evidence import Evidence
 from flywheel_spark.stats.metrics import Metric
-from flywheel_spark.stats.moments import ArmMeans, Array, Group, Linear, Moments, arm_of, means_of, sampling_covariance
+from flywheel_spark.stats.moments import ArmMeans, Array, Group, Linear, arm_of, means_of
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
-from flywheel_spark.stats.users import Block
+from flywheel_spark.stats.users import TEAM, Block, Tally
 
 _HEAVY_SHARE = 0.05
 _HEAVY_TIMES_AVERAGE = 20
 _MOST = 0.5
 
-Forms = Mapping[Group, Mapping[Metric, Linear]]
-"""By group and metric, the form whose square is a user's share of the group's variance."""
+
+@dataclass(frozen=True, eq=False)
+class VarianceShares(Linear):
+    """For one group, which has this many users."""
+
+    users: float
+
+    def of(self, block: Block) -> Array:
+        """Each row's share of the group's variance."""
+        return np.asarray((block.sizes * block.apply(self)) ** 2 / np.maximum(self.users - block.sizes, 1))
+
+
+Forms = Mapping[Group, Mapping[Metric, VarianceShares]]
 
 
 @dataclass(frozen=True)
@@ -35,20 +47,22 @@ class Dominance:
     users: int
     share: float
     their_arms: tuple[str, ...]
+    heaviest_team: int | None
+    """Its code, where teams were randomised."""
     with_all: Estimate | None = None
     without: Estimate | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Noise:
-    """What one group adds to an effect's variance, and the form whose square is a user's share of that."""
+    """What one group adds to an effect's variance, and its users' shares of that."""
 
     variance: float
-    form: Linear
+    form: VarianceShares
 
 
-def own_variance_shares(statistic: Statistic, halves: Comparison, means: ArmMeans) -> Linear | None:
-    """The form whose square is a user's share of the variance, in an A/A test of these users. None without one."""
+def own_variance_shares(statistic: Statistic, halves: Comparison, means: ArmMeans) -> VarianceShares | None:
+    """In an A/A test of these users. None without one."""
     noise = _noise(statistic, halves, dict.fromkeys(halves.roles, means))
     return noise[halves.treatment].form if noise else None
 
@@ -63,7 +77,7 @@ def dominance(evidence: Evidence, spilling: Collection[tuple[str, str]] = ()) ->
     view = tested(design).view(evidence)
     tests: dict[tuple[Metric, str], tuple[Statistic, Comparison]] = {}
     noises = {}
-    forms: dict[Group, dict[Metric, Linear]] = {group: {} for group in view.moments}
+    forms: dict[Group, dict[Metric, VarianceShares]] = {group: {} for group in view.moments}
     for metric, arm in product(design.summed_metrics, design.treatments):
         comparison = design.comparison(metric, arm)
         estimator = BY_NAME[SPILLOVER] if (metric.name, arm) in spilling else tested(design, metric)
@@ -75,49 +89,45 @@ def dominance(evidence: Evidence, spilling: Collection[tuple[str, str]] = ()) ->
     if not noises:
         return []
 
-    users = sum(moments.users for moments in view.moments.values())
-    floor = max(_HEAVY_SHARE, _HEAVY_TIMES_AVERAGE * len(view.moments) / users)
-    heavy = view.table.summarise(partial(_count_heavy, forms, floor))
+    floor = max(_HEAVY_SHARE, _HEAVY_TIMES_AVERAGE * len(view.means) / sum(own.units for own in view.means.values()))
+    heavy = view.table.teams().summarise(partial(_count_heavy, forms, floor))
     found = {}
     for (metric, arm), noise in noises.items():
-        count = sum(heavy[group][metric][0] for group in noise)
-        held = sum(heavy[group][metric][1] * own.variance for group, own in noise.items())
-        share = held / sum(own.variance for own in noise.values())
-        their_arms = distinct(arm_of(group) for group in noise if heavy[group][metric][0])
-        found[metric, arm] = Dominance(metric.name, arm, int(count), float(share), their_arms)
+        counts = {group: heavy[group][metric]["users"] for group in noise}
+        held = {group: heavy[group][metric]["share"] * own.variance for group, own in noise.items()}
+        share = sum(held.values()) / sum(own.variance for own in noise.values())
+        their_arms = distinct(arm_of(group) for group in noise if counts[group])
+        heaviest = heavy[max(held, key=held.__getitem__)][metric].get("heaviest")
+        team = None if heaviest is None else int(heaviest.keys[0, 1])
+        found[metric, arm] = Dominance(metric.name, arm, int(sum(counts.values())), float(share), their_arms, team)
 
     dominated = [pair for pair in found if found[pair].share > _MOST]
-    columns: dict[Metric, tuple[Column, ...]] = {}
+    columns: tuple[Column, ...] = distinct(*(tests[pair][0].columns for pair in dominated))
+    are_light = {metric: partial(_are_light, forms, floor, metric) for metric, _ in dominated}
+    light = view.table.teams().subsets(are_light, columns)
     for metric, arm in dominated:
-        columns[metric] = distinct(columns.get(metric, ()), tests[metric, arm][0].columns)
-    light = view.table.summarise(partial(_moments_without_heavy, forms, floor, columns)) if dominated else {}
-    for metric, arm in dominated:
-        means = means_of({group: by_metric[metric] for group, by_metric in light.items()})
+        means = means_of({group: own for (of, group), own in light.moments().items() if of == metric})
         with_all = contrast(*tests[metric, arm], view.means, design.alpha)
         without = contrast(*tests[metric, arm], means, design.alpha)
         found[metric, arm] = replace(found[metric, arm], with_all=with_all, without=without)
     return list(found.values())
 
 
-def _count_heavy(forms: Forms, floor: float, group: Group, block: Block) -> dict[Metric, Array]:
-    """By metric: the heavy users, and their share of the group's variance."""
+def _count_heavy(forms: Forms, floor: float, group: Group, block: Block) -> dict[Metric, dict[str, Any]]:
+    """By metric: the heavy users, their share of the group's variance, and any heaviest team."""
     found = {}
     for metric, form in forms[group].items():
-        shares = block.apply(form) ** 2
+        shares = form.of(block)
         heavy = block.copies * (shares > floor)
-        found[metric] = np.array([heavy.sum(), heavy @ shares])
+        found[metric] = {"users": heavy.sum(), "share": heavy @ shares}
+        if TEAM in block.columns:
+            found[metric]["heaviest"] = Tally.of([-shares, block[TEAM]], [shares], limit=1)
     return found
 
 
-def _moments_without_heavy(
-    forms: Forms, floor: float, columns: Mapping[Metric, tuple[Column, ...]], group: Group, block: Block
-) -> dict[Metric, Moments]:
-    found = {}
-    for metric, names in columns.items():
-        form = forms[group].get(metric)
-        light = block if form is None else block.take(block.apply(form) ** 2 <= floor)
-        found[metric] = light.moments(names)
-    return found
+def _are_light(forms: Forms, floor: float, metric: Metric, group: Group, block: Block) -> np.ndarray:
+    form = forms[group].get(metric)
+    return np.ones(len(block.copies), dtype=bool) if form is None else form.of(block) <= floor
 
 
 def _noise(statistic: Statistic, comparison: Comparison, means: Means) -> dict[Group, _Noise] | None:
@@ -131,6 +141,6 @@ def _noise(statistic: Statistic, comparison: Comparison, means: Means) -> dict[G
     for group, own in means.items():
         _, variance = arm_covariance(found, group, own).diagonal()
         if arm_of(group) in comparison.roles and 0 < variance < math.inf:
-            weights = found.of_effect[group] * np.sqrt(sampling_covariance(1 / variance, own.users))
-            noise[group] = _Noise(variance, Linear(statistic.columns, own.mean, weights))
+            weights = found.of_effect[group] * np.sqrt(1 / variance / own.users)
+            noise[group] = _Noise(variance, VarianceShares(statistic.columns, own.mean, weights, own.users))
     return noise if set(map(arm_of, noise)) == set(comparison.roles) else None

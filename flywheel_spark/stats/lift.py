@@ -8,6 +8,18 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+
+def as_normal(score: float, degrees: float) -> float:
+    """The z that is as unlikely as this score of Student's t."""
+    return score if degrees == math.inf else math.copysign(ndtri(stdtr(degrees, -abs(score))), score)
+
+
+def as_student(z: float, degrees: float) -> float:
+    """The standard errors that stand for a positive z, when the error has these degrees of freedom."""
+    return z if degrees == math.inf else -float(stdtrit(degrees, ndtr(-z)))
+
 
 class Covariance(NamedTuple):
     """Of the control's level and the effect."""
@@ -30,6 +42,8 @@ class LiftTest:
     """By this factor the error is larger for a lift that lies beyond the estimate, seen from zero."""
     never_negative: bool = False
     """Whether the metric cannot be negative, so that no lift is below -100%."""
+    degrees: float = math.inf
+    """Of freedom, where teams were randomised. Every z below is that of a normal law all the same."""
 
     def gap(self, lift: float) -> float:
         return self.effect - lift * self.control
@@ -43,7 +57,7 @@ class LiftTest:
         gap, error = self.gap(lift), self.error(lift)
         if not error:
             return math.copysign(math.inf, gap) if gap else 0.0
-        return gap / error
+        return as_normal(gap / error, self.degrees)
 
     def interval(self, z: float) -> tuple[float | None, float | None]:
         """The lowest and the highest lift within z standard errors. An end is None where there is none."""
@@ -58,7 +72,7 @@ class LiftTest:
 
     def _end(self, covariance: Covariance, z: float, side: int) -> float:
         """A root of gap² = z² · variance, which is a quadratic in the lift. All is in units of the control's level."""
-        z *= self._stretch(-side * self.control)
+        z = as_student(z, self.degrees) * self._stretch(-side * self.control)
         lift = self.effect / self.control
         noise = Covariance(*(term / self.control / self.control for term in covariance))
         curvature = 1 - z**2 * noise.control

@@ -1,8 +1,9 @@
 """Groups of users and their moments: a count, means and covariances. They are all that an estimator needs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -103,9 +104,48 @@ class Moments:
 def sampling_covariance(scatter: float | Array, users: float | Array) -> Array:
     """The covariance of a group's means, from the sum over its users of the outer square of (x - mean).
 
-    Users are taken to be independent here, and only here. CUPED's adjusted means have `cuped.Regression.hc3` instead.
+    Users are taken to be independent here. Teams have `team_covariance`, and CUPED's means `cuped.Regression.hc3`.
     """
     return np.asarray(scatter / np.maximum(users * (users - 1), 1))
+
+
+def team_covariance(offsets: Array, sizes: Array, users: float) -> Array:
+    """What some teams add to that covariance. `offsets` has a row for each: its users' means less the group's.
+
+    For teams of one, all teams together give `sampling_covariance`.
+    """
+    sums = offsets * sizes[:, None]
+    return np.asarray((sums.T / np.maximum(users - sizes, 1)) @ sums / users)
+
+
+class Teams(NamedTuple):
+    """How a group's users lie in teams. Below, p is a team's share of those users. An A/A test has arrays of these."""
+
+    number: Any
+    noise: Any
+    """v = Σ p². If all teams' means vary alike, the variance of the group's mean is in proportion to it."""
+    effective: Any
+    """G = v² / Σ p⁴: as many equal teams would tell that variance as well."""
+
+    @classmethod
+    def of(cls, number: Any, users: Any, squares: Any, fourth_powers: Any) -> "Teams":
+        """From sums over the teams' sizes."""
+        return cls(number, squares / users**2, squares**2 / fourth_powers)
+
+
+def degrees_of_freedom(phases: Sequence[tuple[Any, Any]]) -> Any:
+    """Of Student's t, by Satterthwaite's rule, from both arms in each phase. Those have `users` and `teams`.
+
+    A group counts by its weight in the comparison, so that a phase which has only just begun takes few degrees away.
+    """
+    noises, doubts = [], []
+    for control, treatment in phases:
+        for teams in (control.teams, treatment.teams):
+            if teams is None:
+                return math.inf
+            noises.append(phase_weight(control.users, treatment.users) ** 2 * teams.noise)
+            doubts.append(noises[-1] ** 2 / np.maximum(teams.effective - 1, 1))
+    return sum(noises) ** 2 / sum(doubts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,10 +161,19 @@ class ArmMeans:
     """How the means move with independent unit noises that all arms share."""
     unadjusted_because: str | None = None
     """Set when an adjustment was asked for and could not be made. It has the field {role}."""
+    teams: Teams | None = None
+    """None where single users were randomised."""
 
     @classmethod
     def of(cls, moments: Moments) -> "ArmMeans":
+        if isinstance(moments, TeamMoments):
+            return moments.means
         return cls(moments.users, moments.names, moments.mean, sampling_covariance(_scatter(moments), moments.users))
+
+    @property
+    def units(self) -> float:
+        """How many were randomised: teams, or else users."""
+        return self.teams.number if self.teams else self.users
 
     @property
     def finite(self) -> bool:
@@ -134,6 +183,20 @@ class ArmMeans:
         at = _positions(self.names, names)
         shared = None if self.shared is None else self.shared[at]
         return replace(self, names=tuple(names), mean=self.mean[at], cov=self.cov[np.ix_(at, at)], shared=shared)
+
+
+class TeamMoments(Moments):
+    """Those of users who were randomised by team. Their `cov` is still of single users, and does not give the noise."""
+
+    means: ArmMeans
+
+    def __init__(self, moments: Moments, noise: Array, teams: Teams | None) -> None:
+        """`noise` is the covariance of the means."""
+        super().__init__(moments.users, moments.mean, moments.cov, moments.names)
+        object.__setattr__(self, "means", ArmMeans(self.users, self.names, self.mean, noise, teams=teams))
+
+    def select(self, names: Sequence[str]) -> Moments:
+        return TeamMoments(super().select(names), self.means.select(names).cov, self.means.teams)
 
 
 def means_of(moments: Mapping[Group, Moments]) -> dict[Group, ArmMeans]:

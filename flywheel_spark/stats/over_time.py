@@ -6,7 +6,7 @@ from itertools import product, zip_longest
 
 from flywheel_spark.documents.results import Band
 from flywheel_spark.stats.columns import Column, Y, distinct, from_day
-from flywheel_spark.stats.delta import contrast, points_of
+from flywheel_spark.stats.delta import contrast, p_value_of_lift, points_of
 from flywheel_spark.stats.metrics import VIEWS, Design
 from flywheel_spark.stats.moments import Group, Moments, arm_of, means_of
 from flywheel_spark.stats.statistics import Comparison, Numbers, Point, Points, Statistic
@@ -88,9 +88,11 @@ def changes(design: Design, moments: Mapping[Group, Moments], assigned_before: b
             continue
         gap = contrast(_ratios(comparison, first, later), comparison, means, design.alpha)
         overall = contrast(_Days(first.first, None).statistic(comparison), comparison, means, design.alpha).relative
-        if gap.control is not None and gap.treatment is not None and gap.p_value is not None and overall is not None:
+        if gap.control is not None and gap.treatment is not None and overall is not None:
             lifts = gap.control - 1, gap.treatment - 1, overall
-            yield Change(arm, first.first, first.until, *lifts, gap.p_value, first == _Days(0, 1) and not begins)
+            yield Change(
+                arm, first.first, first.until, *lifts, p_value_of_lift(gap), first == _Days(0, 1) and not begins
+            )
 
 
 @dataclass(frozen=True)

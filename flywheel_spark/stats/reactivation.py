@@ -1,22 +1,31 @@
 """Reactivation beyond the Poisson formula: the rescaled estimator, and the paper's exposure-weighted baselines."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from flywheel_spark.stats.delta import Estimate, Means, compare, evaluate, selected, undefined, with_pooled_noise
-from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram, sampling_covariance
+from flywheel_spark.stats.columns import W_S, Amount, Column
+from flywheel_spark.stats.delta import (
+    Estimate,
+    Means,
+    compare,
+    degrees_of,
+    evaluate,
+    selected,
+    undefined,
+    with_pooled_noise,
+)
+from flywheel_spark.stats.moments import ArmMeans, Array, Group, Histogram, means_of, sampling_covariance
 from flywheel_spark.stats.statistics import Comparison, Statistic, Undefined
+from flywheel_spark.stats.users import Block, Users
 
 _LARGEST_SCALE = 2
+_LINEARISED = tuple(Column(Amount(name, counts_views=False)) for name in ("of_control", "of_effect"))
 _NO_INTERVAL = "The paper gives this baseline no standard error."
 _UNKNOWN_POPULATION = "The number of all users is unknown: list the holdout, or set population."
 
 
-def rescaled(
-    scale: Statistic, comparison: Comparison, means: Means, histograms: Mapping[Group, Histogram], alpha: float
-) -> Estimate:
+def rescaled(scale: Statistic, comparison: Comparison, means: Means, table: Users[Group], alpha: float) -> Estimate:
     """RA = 1 - mean((1 - c)^w_s) over all users in arms, where c is a level of `scale`."""
     means = selected(means, scale)
     try:
@@ -30,7 +39,7 @@ def rescaled(
                 f"For {role}, this estimator would have to scale each user's received views by {factor:.3g}, "
                 f"and that is sound up to {_LARGEST_SCALE} times only."
             )
-    users = sum(own.users for own in means.values())
+    users, histograms = sum(own.users for own in means.values()), table.histograms()
     kept = 1 - scales[:, None]
     received = {group: np.rint(histogram.column("w_s")) for group, histogram in histograms.items()}
     missed = {group: kept**views for group, views in received.items()}
@@ -41,15 +50,27 @@ def rescaled(
             "a view already."
         )
     slopes = sum((w * kept ** np.maximum(w - 1, 0)) @ histograms[arm].copies for arm, w in received.items()) / users
-    to_effect, pooled = np.array([[1, 0], [-1, 1]]), with_pooled_noise(comparison, means)
-    usual_cov, pooled_cov = np.zeros((2, 2)), np.zeros((2, 2))
-    for arm, histogram in histograms.items():
+    to_effect = np.array([[1, 0], [-1, 1]])
+    gradients, of_missed = {}, {}
+    for arm in histograms:
         of_scales = np.array([found.of_control[arm], found.of_control[arm] + found.of_effect[arm]])
-        gradients, terms = to_effect @ np.diag(slopes) @ of_scales, to_effect @ -missed[arm] * means[arm].users / users
-        usual_cov += _covariance(means[arm], histogram, gradients, terms)
-        pooled_cov += _covariance(pooled[arm], histogram, gradients, terms)
+        gradients[arm], of_missed[arm] = to_effect @ np.diag(slopes) @ of_scales, -to_effect * means[arm].users / users
+
+    def linearised(arm: Group, block: Block) -> dict[str, Array]:
+        values = gradients[arm] @ block.matrix(columns).T + of_missed[arm] @ kept ** np.rint(block[W_S])
+        return dict(zip(_LINEARISED, values, strict=True))
+
+    columns, pooled = scale.columns, with_pooled_noise(comparison, means)
+    if table.in_teams:
+        usual = sum(own.cov for own in means_of(table.with_columns(linearised, _LINEARISED).moments()).values())
+    else:
+        usual = sum(
+            _covariance(means[arm], histograms[arm], gradients[arm], of_missed[arm] @ missed[arm]) for arm in missed
+        )
+    pooling = sum(own @ (pooled[arm].cov - means[arm].cov) @ own.T for arm, own in gradients.items())
     control, treatment = np.asarray(levels).tolist()
-    return compare(control, treatment, [usual_cov, pooled_cov], alpha, never_negative=True)
+    covariances, degrees = [np.asarray(usual), np.asarray(usual + pooling)], degrees_of(comparison, means)
+    return compare(control, treatment, covariances, alpha, never_negative=True, degrees=degrees)
 
 
 def _covariance(means: ArmMeans, histogram: Histogram, gradients: Array, terms: Array) -> Array:

@@ -10,7 +10,7 @@ from flywheel_spark.documents.results import SHARE_VIEWS, Cascade, Row
 from flywheel_spark.stats.delta import Estimate, LiftEstimate, points_of, selected, undefined
 from flywheel_spark.stats.estimators import BY_NAME, estimators_of
 from flywheel_spark.stats.evidence import Evidence
-from flywheel_spark.stats.lift import LiftTest
+from flywheel_spark.stats.lift import LiftTest, as_normal, as_student
 from flywheel_spark.stats.metrics import VIEWS, Design, Metric, Ratio
 
 _WITHHELD = "The arms are not split alike across this column's values, so within one value they are not comparable."
@@ -96,9 +96,11 @@ def _sequential(found: Estimate, design: Design) -> dict[str, float | None]:
     if not isinstance(found, LiftEstimate) or found.test is None or found.se is None:
         return {}
     effect, z = found.test.effect, sequential_multiplier(design.progress, design.alpha)
-    wider = z / -float(ndtri(design.alpha / 2))
+    degrees = found.test.degrees
+    wider = as_student(z, degrees) / as_student(-float(ndtri(design.alpha / 2)), degrees)
+    score = as_normal(effect / found.se, degrees)
     figures: dict[str, float | None] = {}
-    figures["sequential_p_value"] = sequential_p_value(effect / found.se, design.progress, design.alpha)
+    figures["sequential_p_value"] = sequential_p_value(score, design.progress, design.alpha)
     for end in ("ci_low", "ci_high"):
         figures[f"sequential_{end}"] = effect + wider * (getattr(found, end) - effect)
     figures["sequential_relative_ci_low"], figures["sequential_relative_ci_high"] = found.test.interval(z)

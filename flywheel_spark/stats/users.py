@@ -7,17 +7,31 @@ Spark's executors (`pipeline.users`).
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, compress, pairwise, product
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from flywheel_spark.stats.columns import COUNTS, MAIN, SENT, W_S, Y_D, Y_S, Column, Period, over
-from flywheel_spark.stats.moments import Array, Histogram, Linear, Moments, merged, moments_of
+from flywheel_spark.stats.moments import (
+    Array,
+    Histogram,
+    Linear,
+    Moments,
+    TeamMoments,
+    Teams,
+    merged,
+    moments_of,
+    team_covariance,
+)
 
 BUCKETS = 4096
 BUCKET, PLACE = "bucket", "place"
 """A block has no ids, but two parts of a hash of each: one of the BUCKETS, and a signed number that orders users."""
+TEAM, IN_PART = "team", "in_part"
+"""Where teams were randomised: a whole number for each team, and perhaps 1 where other blocks have more of its rows."""
+_SIZE = "size"
 
 Key = TypeVar("Key", bound=Hashable)
 """Names some users: a `Group`, alone or within a segment or up to a day."""
@@ -27,7 +41,7 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some users. A row is one user, or `copies` identical users."""
+    """Some users. A row is one user, or `copies` identical users, or after `Users.teams` the means of one team."""
 
     columns: Mapping[str, Array]
     """Those of the per-user table, and the codes of any labels such as a segment."""
@@ -36,12 +50,17 @@ class Block:
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]
 
+    @property
+    def sizes(self) -> Array:
+        """The users in each row's team. A single user is a team of one."""
+        return self[_SIZE] if _SIZE in self.columns else np.ones(len(self.copies))
+
     def matrix(self, names: Sequence[str]) -> Array:
         """One row per user."""
         return np.array([self[name] for name in names]).T
 
     def moments(self, names: Sequence[str]) -> Moments:
-        return moments_of(self.matrix(names), names, self.copies)
+        return moments_of(self.matrix(names), names, self.copies * self.sizes)
 
     def apply(self, form: Linear) -> Array:
         return (self.matrix(form.names) - form.centre) @ form.weights
@@ -105,8 +124,11 @@ Question: TypeAlias = Callable[[Mapping[Any, Block]], dict[Any, Any]]
 class Users(Generic[Key]):
     """A per-user table in groups. Each question is one pass over it, and has an answer of bounded size."""
 
-    def __init__(self, groups: Iterable[Key], columns: Iterable[Column], ask: Callable[[Question], dict]) -> None:
-        """`ask` puts a question to every block, and merges the answers."""
+    def __init__(
+        self, groups: Iterable[Key], columns: Iterable[Column], ask: Callable[[Question], dict], in_teams: bool = False
+    ) -> None:
+        """`ask` puts a question to every block, and merges the answers. `in_teams` says that blocks have a TEAM."""
+        self.in_teams = in_teams
         self.groups = tuple(groups)
         self.columns = tuple(columns)
         self._ask = ask
@@ -136,8 +158,24 @@ class Users(Generic[Key]):
             found = self.summarise(summary)
             negative = sum((own["negative"] for own in found.values()), np.zeros(len(columns)))
             self._never_negative = frozenset(compress(columns, negative == 0))
-            self._moments = {group: own["moments"] for group, own in found.items()}
+            moments = {group: own["moments"] for group, own in found.items()}
+            self._moments = _with_team_noise(self.teams(), moments) if self.in_teams else moments
         return self._moments
+
+    def teams(self) -> "Users[Key]":
+        """What was randomised: one row for each team in each group, or else the users as they are.
+
+        The few teams that lie in several blocks are added up here, and then asked as one more block.
+        """
+        if not self.in_teams:
+            return self
+
+        def ask(question: Question) -> dict:
+            found = self._ask(partial(_ask_whole_teams, question, self.columns))
+            rest = {group: _team_block(sums, self.columns) for group, sums in found.get("parts", {}).items()}
+            return dict(merge(found.get("answers", {}), question(rest)))
+
+        return Users(self.groups, self.columns, ask, in_teams=True)
 
     def never_negative(self) -> frozenset[str]:
         """The columns in which no user is below zero. They are found in the pass of the `moments`."""
@@ -197,6 +235,17 @@ class Users(Generic[Key]):
 
         return self._changed(replace, self.groups, columns or self.columns)
 
+    def subsets(
+        self, chosen: Mapping[NewKey, Callable[[Key, Block], np.ndarray]], columns: Iterable[Column]
+    ) -> "Users[tuple[NewKey, Key]]":
+        """Under each name, the rows of each group that its function chooses. A row may be in several."""
+
+        def choose(blocks: Mapping[Key, Block]) -> dict[tuple[NewKey, Key], Block]:
+            pairs = product(chosen.items(), blocks.items())
+            return {(name, group): block.take(keeps(group, block)) for (name, keeps), (group, block) in pairs}
+
+        return self._changed(choose, product(chosen, self.groups), columns)
+
     def within(self, period: Period) -> "Users[Key]":
         """The columns of one period alone, as if it were the experiment's window."""
         renamed = {column.over(MAIN): column for column in self.columns if column.period == period}
@@ -206,7 +255,7 @@ class Users(Generic[Key]):
         def ask(question: Question) -> dict:
             return self._ask(lambda blocks: question(change(blocks)))
 
-        return Users(groups, columns, ask)
+        return Users(groups, columns, ask, self.in_teams)
 
     def _means_by(
         self, keys: Callable[[Block], list[np.ndarray]], columns: tuple[Column, ...], names: tuple[Column, ...]
@@ -228,12 +277,52 @@ def _received_keys(block: Block) -> list[np.ndarray]:
     return [np.rint(block[W_S]), block[W_S] > 0, block[Y_D] + block[Y_S] > 0]
 
 
+def _ask_whole_teams(question: Question, columns: Sequence[Column], blocks: Mapping[Key, Block]) -> dict[str, dict]:
+    """The answers for the teams that these blocks hold whole, and the sums of the parts of the others."""
+    whole, parts = {}, {}
+    for group, block in blocks.items():
+        in_part = block[IN_PART] > 0 if IN_PART in block.columns else np.zeros(len(block.copies), dtype=bool)
+        if in_part.any():
+            parts[group] = _team_sums(block.take(in_part), columns)
+            block = block.take(~in_part)
+        if len(block.copies):
+            whole[group] = _team_block(_team_sums(block, columns), columns)
+    return {"answers": question(whole), "parts": parts}
+
+
+def _team_sums(block: Block, columns: Sequence[Column]) -> Tally:
+    users = block.copies * block.sizes
+    return Tally.of([block[TEAM]], chain([users], (users * block[column] for column in columns)))
+
+
+def _team_block(teams: Tally, columns: Sequence[Column]) -> Block:
+    codes, sizes = teams.keys[:, 0], teams.sums[:, 0]
+    means = dict(zip(columns, teams.sums[:, 1:].T / sizes, strict=True))
+    labels = {TEAM: codes, _SIZE: sizes, BUCKET: codes % BUCKETS, PLACE: codes}
+    return Block({**means, **labels}, np.ones(len(codes)))
+
+
+def _with_team_noise(teams: Users[Key], moments: Mapping[Key, Moments]) -> dict[Key, Moments]:
+    """A second pass, since a team's part in the noise depends on its group's size and means."""
+
+    def noise(group: Key, block: Block) -> dict[str, Array]:
+        own = moments[group]
+        offsets = block.matrix(own.names) - own.mean
+        # A column without variance would otherwise keep the rounding of its teams' means.
+        cov = team_covariance(offsets * (np.diag(own.cov) != 0), block.sizes, own.users)
+        return {"cov": cov, "sizes": np.array([np.sum(block.sizes**power) for power in (0, 1, 2, 4)])}
+
+    found = teams.summarise(noise)
+    return {group: TeamMoments(moments[group], own["cov"], Teams.of(*own["sizes"])) for group, own in found.items()}
+
+
 class ArrayUsers(Users[Key]):
     """Users who are all in this process, as one block for each group."""
 
     def __init__(self, columns: Iterable[Column], blocks: Mapping[Key, Block]) -> None:
         present = {group: block for group, block in blocks.items() if len(block.copies)}
-        super().__init__(present, columns, lambda question: question(present))
+        in_teams = any(TEAM in block.columns for block in blocks.values())
+        super().__init__(present, columns, lambda question: question(present), in_teams)
 
     @classmethod
     def of(cls, rows: Mapping[Key, Array], columns: Sequence[Column] = COUNTS) -> "ArrayUsers[Key]":

@@ -62,7 +62,7 @@ class Measure:
 
 MEASURES = {
     "share_views": Measure("experiment", ("flywheel", "dm", "dm_fo"), (*CLUSTERED, *ADJUSTED, "anchored", *INTERVALS)),
-    "lift": Measure("lift", ("anchored", "anchored_unaware", "flywheel", "dm", "dm_assigned")),
+    "lift": Measure("lift", ("anchored", "anchored_unaware", "flywheel", "dm", "dm_assigned"), ("dm_received",)),
     "watch_time": Measure("watch_time", ("anchored", "flywheel", "dm")),
     "reactivation": Measure("experiment", ("rescaled", "poisson", "ew", "hew"), ("anchored_rescaled",)),
     "looks": Measure("looks", ("last_day", "naive", "sequential_by_days", "sequential_by_users"), rate="alarm rate"),
@@ -132,6 +132,8 @@ class Study(_Settings):
                 raise ValueError("power plans with an estimator that leaves the loop out; remove loop")
             if self.measure == "spillover" and (scenario.affects_receivers or not scenario.pre_period_days):
                 raise ValueError("spillover needs pre_period_days, and neither open_lift nor watch_lift")
+            if scenario.unit != "user" and self.measure in ("looks", "power", "spillover"):
+                raise ValueError(f"{self.measure} randomises single users; remove unit")
             if scenario.assign_on_sharing and self.measure == "reactivation":
                 raise ValueError("reactivation has no fixed population under assign_on_sharing; remove one of the two")
         return self
@@ -193,6 +195,14 @@ def _lasting(name: str, **scenario: Any) -> Study:
     return Study(name=name, measure="lift", replicates=1000, scenario=platform | {"write_depth": True} | scenario)
 
 
+def _teams(name: str, sweep: dict[str, Any], estimators: tuple[str, ...] = ("anchored",), **scenario: Any) -> Study:
+    """On the platform of `_lasting`, with every user in an arm."""
+    platform = {key: value for key, value in _lasting(name, exposure=1.0).scenario.items() if key not in sweep}
+    settings = _UNTRUNCATED | platform | scenario
+    return Study(name=name, measure="lift", estimators=estimators, replicates=1000, scenario=settings, sweep=sweep)
+
+
+_TEAM_SIZES = {"team_size": [10, 100]}
 _DECISIONS = Study(name="decisions", measure="decisions", replicates=1000, scenario={"users": 20_000, "days": 28})
 _OLD_LINKS = {"lag_hours": 48, "pre_period_days": 14, "write_shared_at": True}
 
@@ -223,6 +233,13 @@ _GROUPS = {
         _lasting("old-links-late", rollout="even", **_OLD_LINKS),
         _lasting("traffic-ramp", rollout="ramp"),
         _lasting("novelty", delta=0, novelty=0.5, warm_up_days=7),
+    ),
+    "teams": (
+        _teams(
+            "by-team", _TEAM_SIZES | {"delta": [0, 0.2]}, ("anchored", "anchored_unaware", "dm_received"), unit="team"
+        ),
+        _teams("by-member", _TEAM_SIZES),
+        _teams("communities", {"unit": ["user", "community"], "loop": [0, 0.15], "rewiring": [0.02, 0.3]}),
     ),
     "spillover": (
         _contacts("contacts", _GRAPHS),

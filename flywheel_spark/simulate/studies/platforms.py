@@ -33,6 +33,7 @@ from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.studies.replications import lifts
 from flywheel_spark.simulate.world import CONTROL, World, build_world
 from flywheel_spark.stats.delta import stretch
+from flywheel_spark.stats.lift import as_student
 from flywheel_spark.stats.monte_carlo import stream
 from flywheel_spark.stats.results import LiftRow
 from flywheel_spark.storage import Folder
@@ -82,7 +83,7 @@ class Outcome:
 def draw_scenario(rng: np.random.Generator) -> Scenario:
     """Any platform that the simulator allows, of the pilot's size. Each complication has a chance of its own."""
     while True:
-        settings = _network(rng) | _audience(rng) | _enrolment(rng) | _feature(rng) | _log(rng)
+        settings = _network(rng) | _audience(rng) | _enrolment(rng) | _feature(rng) | _log(rng) | _teams(rng)
         with suppress(InputError):  # some settings exclude each other
             return validated(Scenario, settings | {"users": _PILOT_USERS})
 
@@ -151,6 +152,12 @@ def _log(rng: np.random.Generator) -> dict[str, Any]:
     }
 
 
+def _teams(rng: np.random.Generator) -> dict[str, Any]:
+    """Most products for teams randomise them whole."""
+    teams = {"team_size": _one_of(rng, 4, 10, 30), "leaving": rng.uniform(0.1, 0.6)}
+    return _sometimes(rng, 0.25, unit=_one_of(rng, "team", "team", "team", "user"), **teams)
+
+
 def draw_world(seed: int, number: int) -> World:
     """Sized by pilots, of which only the width of the intervals is used. One that needs too large a log is redrawn."""
     rng = stream(seed, "platform", number)
@@ -195,6 +202,8 @@ def team_config(scenario: Scenario) -> Config:
     if scenario.early_split:
         split = {"control": 1 - scenario.split, "treatment": scenario.split}
         experiment["phases"] = [{"start": scenario.start + dt.timedelta(scenario.change_time), "split": split}]
+    if scenario.unit != "user":
+        experiment["unit"] = "team_id"
     if scenario.affects_receivers:
         experiment["affects"] = "both"
     return validated(Config, {"events": {}, "assignments": {}, "experiments": [experiment]})
@@ -218,7 +227,7 @@ def _at_99(row: Row) -> tuple[float | None, float | None]:
     if not isinstance(row, LiftRow) or row.test is None:
         return None, None
     assert row.se is not None and row.control is not None and row.treatment is not None
-    far = stretch(_Z_99 * row.se, row.control, row.treatment, "level")
+    far = stretch(as_student(_Z_99, row.test.degrees) * row.se, row.control, row.treatment, "level")
     return replace(row.test, far=far).interval(_Z_99)
 
 

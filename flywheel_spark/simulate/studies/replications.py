@@ -19,7 +19,7 @@ from flywheel_spark.simulate.cascades import (
 from flywheel_spark.simulate.experiment import Sessions, SimulatedRun, draw_sessions, run_experiment, watch_seconds
 from flywheel_spark.simulate.scenario import MAX_VIEWS, Scenario
 from flywheel_spark.simulate.world import ARMS, CONTROL, HOLDOUT, TREATMENT, UNLISTED, World
-from flywheel_spark.stats import estimate, spillover
+from flywheel_spark.stats import estimate, paper, spillover
 from flywheel_spark.stats.columns import (
     COUNTS,
     MAIN,
@@ -31,7 +31,7 @@ from flywheel_spark.stats.columns import (
     Column,
 )
 from flywheel_spark.stats.counting import Mask, Periods, ViewArrays, in_arms
-from flywheel_spark.stats.delta import Estimate, compare
+from flywheel_spark.stats.delta import Estimate, compare, contrast
 from flywheel_spark.stats.estimators import BY_NAME, columns_needed, estimators_of
 from flywheel_spark.stats.evidence import Evidence, overall_evidence
 from flywheel_spark.stats.metrics import REACHED, VIEWS, Design, Metric, UserMetric, metrics_of, valued_metric
@@ -84,7 +84,7 @@ def evidence_of(
     columns = {}
     for column in columns_needed(design):
         columns[column] = given[column] if given and column in given else views.count(column, periods)
-    users = in_arms(columns, _members(scenario, experiment, until))
+    users = in_arms(columns, _members(scenario, experiment, until), experiment.units)
     return Evidence(design, users.moments(), users=users, never_negative=users.never_negative())
 
 
@@ -146,7 +146,10 @@ def bernoulli(world: World, rng: np.random.Generator) -> Replication:
 
 
 def lifts(world: World, rng: np.random.Generator) -> Replication:
-    """The same for the lift in share views. anchored_unaware has neither shared_at nor a warm-up."""
+    """The same for the lift in share views. anchored_unaware has no shared_at, no warm-up and no unit.
+
+    dm_received compares the arms by the views that they receive, as if each team were sealed.
+    """
     scenario, experiment = world.scenario, run_experiment(world, rng)
     plain = evidence_of(scenario, experiment, DESIGN)
     if not _has_both_arms(plain):
@@ -154,9 +157,13 @@ def lifts(world: World, rng: np.random.Generator) -> Replication:
     found = _all_estimates(VIEWS, overall_evidence(plain.table, plain.design))
     found.setdefault("dm_assigned", found["dm"])
     found["anchored_unaware"] = found["anchored"]
-    if scenario.write_shared_at or scenario.warm_up_days:
+    comparison = plain.design.comparison(VIEWS, TREATED)
+    found["dm_received"] = contrast(paper.total(comparison, W_S), comparison, plain.means, ALPHA)
+    if scenario.write_shared_at or scenario.warm_up_days or scenario.unit != "user":
         unaware = scenario.model_copy(update={"write_shared_at": False, "warm_up_days": 0})
-        found["anchored_unaware"] = estimate_by("anchored", VIEWS, evidence_of(unaware, experiment, DESIGN))
+        found["anchored_unaware"] = estimate_by(
+            "anchored", VIEWS, evidence_of(unaware, replace(experiment, units=None), DESIGN)
+        )
 
     replication = {}
     for name, result in found.items():
