@@ -73,10 +73,12 @@ def _on_own_effects(
         return ""
 
     change = "adds" if views.effect > 0 else "takes away"
-    text = (
-        f" That rests on the own effect on {' and '.join(criterion.metric for criterion in own)}, which leaves out the "
-        f"{abs(views.effect):.3g} {settings.called(SHARE_VIEWS)} per user that a launch {change}."
-    )
+    added = f"the {abs(views.effect):.3g} {settings.called(SHARE_VIEWS)} per user that a launch {change}"
+    left_out, where = added, "to its receiver"
+    if settings.unit:  # what views do to teammates is in the comparison of teams
+        left_out, where = f"what {added} do outside their sender's team", "there, on average"
+    names = " and ".join(criterion.metric for criterion in own)
+    text = f" That rests on the own effect on {names}, which leaves out {left_out}."
     turns = []
     for criterion in own:
         row = rows[criterion.metric]
@@ -85,7 +87,7 @@ def _on_own_effects(
             turns.append(f"{worth:+.2g} of {criterion.metric}")
     if turns:
         worths = (" or " if choice == "launch" else " and ").join(turns)
-        text += f" The decision would turn if each of those were worth about {worths} to its receiver."
+        text += f" The decision would turn if each of those were worth about {worths} {where}."
     return text
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flywheel_spark import InputError
-from flywheel_spark.checks import design
+from flywheel_spark.checks import teams
 from tests.support import check, enrolled_late, estimate, random_log, row
 
 EVENTS, ASSIGNMENTS = random_log(users=3000, roots=4000)
@@ -33,7 +33,7 @@ def test_users_who_all_share_a_lot_are_not_taken_for_such_a_list(analyze):
 
 @pytest.mark.parametrize("size", [2, 150])
 def test_groups_that_were_randomised_whole_fail_even_in_a_sample(analyze, monkeypatch, size):
-    monkeypatch.setattr(design, "_SAMPLED_ROWS", 300)
+    monkeypatch.setattr(teams, "_SAMPLED_ROWS", 300)
     team = USERS // size
     assignments = ASSIGNMENTS.assign(arm=coin(0)[team], team=[f"t{number}" for number in team])
     found = check(analyze(EVENTS, assignments), "randomised_by_user")

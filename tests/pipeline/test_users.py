@@ -25,6 +25,7 @@ from flywheel_spark.stats.results import overall_rows
 from flywheel_spark.stats.statistics import Anchor
 from flywheel_spark.stats.users import ArrayUsers, Users
 from tests.support import START, assert_same, check, deep_log, enrolled_late, numbers, random_log
+from tests.teams.logs import WINDOW, team_log
 
 COLUMNS = vector(1) + over(PRE, vector(1))
 TOTALS = {"y_d": 40_000, "y_s": 16_000, "o_d_0": 200_000, "o_s_0": 70_000}
@@ -94,9 +95,30 @@ def test_an_analysis_is_the_same_in_every_way(as_one_block, take_way, way):
     assert set(passes) == {way}
     assert_same(numbers(found.to_dict()), numbers(wanted))
     assert_same(found.to_dict()["spillover"], wanted["spillover"])
-    assert "1 user holds" in check(wanted, "heavy_users")["message"]
+    assert "1 user in treatment holds" in check(wanted, "heavy_users")["message"]
     defined = {row["estimator"] for row in wanted["results"] if row["status"] == "ok" and row["segment"]}
     assert {"anchored_capped_cuped", "dm_cuped"} <= defined
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", [pytest.param("executors", marks=pytest.mark.spark), "driver"])
+def test_teams_are_the_same_in_every_way_and_only_large_ones_lie_in_several_blocks(spark, take_way, monkeypatch, way):
+    events, users = team_log(teams=1500)
+    users.loc[users.arm.eq("control") & (users.user_id % 4 == 0), "team_id"] = "Acme"
+    keys = {"pre_period_days": 2, "cap": 0.95, "segments": ["country"], "unit": "team_id", "trend": False, **WINDOW}
+    wanted = flywheel_spark.analyze(events, users, **keys).to_dict()
+
+    passes, in_part, ask = take_way(way, cells=40_000), set(), ways._LargeTable.ask
+
+    def recorded(table, question):
+        answer = ask(table, question)
+        in_part.update(code for teams in answer.get("parts", {}).values() for code in teams.keys[:, 0])
+        return answer
+
+    monkeypatch.setattr(ways._LargeTable, "ask", recorded)
+    monkeypatch.setattr(ways, "BUCKETS", 256)
+    assert_same(numbers(flywheel_spark.analyze(events, users, **keys).to_dict()), numbers(wanted))
+    assert (set(passes), 0 < len(in_part) < 20) == ({way}, True)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from tests.support import (
     write_partitions,
     write_project,
 )
+from tests.teams.logs import team_log, team_orders
 
 pytestmark = pytest.mark.jvm
 
@@ -233,6 +234,32 @@ def test_ratios_windows_and_a_faulty_table_of_orders(both, tmp_path):
     assert all(key in advice for key in ("unique_by", "is_test", "ignore_id_case"))
     assert row(found, "per_return", "dm")["status"] == row(found, "per_view", "anchored")["status"] == "ok"
     assert 0 < found["counted_users"]["mended"] < len(assignments)
+
+
+@pytest.mark.spark35
+def test_teams_with_phases_odd_members_a_per_user_metric_and_their_pretests(both, tmp_path):
+    events, users = team_log()
+    team_orders(users).to_parquet(tmp_path / "orders.parquet")
+    users["assigned_at"] = START + pd.to_timedelta(users.user_id % 4 * (users.user_id % 3 > 0), unit="D")
+    users["team_id"] = users.team_id.mask(users.user_id % 50 == 0)
+    users["phone"] = np.where(users.user_id % np.where(users.arm == "treatment", 2, 4), "old", "new")
+    table = pd.concat([users, users[1:30].assign(team_id="Acme")]).assign(experiment_id="test")
+    experiment = """
+        start = 2026-10-25
+        end = 2026-10-30
+        unit = "team_id"
+        enrolment = "rollout"
+        pre_period_days = 2
+        segments = ["phone"]
+        phases = [{ start = 2026-10-26, split = { control = 1, treatment = 1 } }]
+    """
+    metric = '[metrics.revenue]\npath = "orders.parquet"\ncolumn = "amount"'
+    write_project(tmp_path, events, pd.concat([table, table.assign(experiment_id="twin")]), experiment, metric)
+    found = both.analyze("--trend")
+    assert faults(found).keys() >= {"teams", "segments", "other_experiments"}
+    assert row(found, "revenue", "dm_cuped")["status"] == "ok"
+    assert both.aa("--replicates", 200)["population"].startswith("The teams")
+    assert "whole teams" in both.plan("--days", 4)["population"]
 
 
 @pytest.mark.spark35
