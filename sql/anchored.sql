@@ -171,7 +171,8 @@ noises AS (
 ),
 
 covariances AS (
-    SELECT treated, MAX(level_0) AS level_0, MAX(level_1) AS level_1,
+    SELECT treated, MAX(level_0) AS level_0,
+        CASE WHEN ABS(MAX(level_1)) < 1e-12 * MAX(level_0) THEN 0 ELSE MAX(level_1) END AS level_1,  -- but for rounding
         SUM(CASE WHEN kappa = 1 AND NOT is_pooled THEN noise END) AS usual,
         SUM(CASE WHEN kappa = 0 THEN noise END) AS v_1, SUM(-kappa * noise) / 4 AS v_01,
         SUM(CASE WHEN kappa = 0 THEN -noise ELSE noise / 2 END) AS v_0

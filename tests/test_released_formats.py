@@ -38,10 +38,12 @@ def assert_holds(found, stored):
 
 
 def assert_same_estimates(found, stored):
-    """Segments gained rows with CUPED, which took over as their headlines."""
+    """Segments gained rows with CUPED, which took over as their headlines. Relative intervals became Fieller's."""
     rows = {tuple(row[key] for key in KEY): row for row in found["results"]}
     for row in stored["results"]:
         moved = ("headline", "p_holm", "sequential_p_holm") if row["segment"] else ()
+        if "counted_users" not in stored:
+            moved += tuple(key for key in row if "relative_ci" in key)
         assert_holds(rows[tuple(row[key] for key in KEY)], {key: row[key] for key in row if key not in moved})
     assert_holds(found, {key: stored[key] for key in ("start", "end", "events", "arms")})
 

@@ -161,7 +161,9 @@ def test_estimates_equal_those_from_arrays_and_aa_tests_hold_in_buckets_too(tabl
     monkeypatch.setattr(aa, "MOST_VECTORS", most_vectors)
     frame, arrays = tables(whale=0)
     capping = replace(DESIGN, cap=0.99)
-    found, wanted = ([dict(row) for row in overall_rows(overall_evidence(users, capping))] for users in (frame, arrays))
+    found, wanted = (
+        [row.model_dump() for row in overall_rows(overall_evidence(users, capping))] for users in (frame, arrays)
+    )
     assert_same(found, wanted)
     calibrations = aa.calibrations(overall_evidence(frame, DESIGN), 4000, seed=0)
     for calibration in calibrations.values():

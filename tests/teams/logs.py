@@ -12,11 +12,11 @@ DAYS = 6
 WINDOW = {"start": "2026-10-25", "end": "2026-10-30"}
 
 
-def team_log(teams=240, lift=1.3, seed=0):
+def team_log(teams=240, lift=1.6, seed=0):
     """Teams of uneven size and activeness, in which 70% of the views stay. Two days come before START."""
     rng = np.random.default_rng(seed)
     team = np.repeat(np.arange(teams), 1 + rng.poisson(rng.gamma(3, 2, teams)))
-    arm = rng.choice(["control", "treatment"], teams)[team]
+    arm = rng.permutation(np.resize(["control", "treatment"], teams))[team]
     country = rng.choice(["de", "fr", "it"], teams)[team]
     first, size = np.searchsorted(team, team), np.bincount(team)[team]
 

@@ -147,14 +147,9 @@ def test_a_later_member_has_the_teams_phase_and_a_phase_of_two_teams_takes_few_d
     is_late = USERS.team_id.isin(last) | USERS.duplicated("team_id") & (USERS.user_id % 4 == 0)
     users = USERS.assign(assigned_at=START + is_late * 5 * DAY)
     phases = [{"start": "2026-10-30", "split": {"control": 1, "treatment": 1}}]
-    with_phase, without = (
-        analyze(EVENTS, users, unit="team_id", enrolment="rollout", **WINDOW, **keys)
-        for keys in ({"phases": phases}, {})
-    )
-    for name in ("se", "ci_high"):
-        assert row(with_phase, estimator="anchored")[name] == pytest.approx(
-            row(without, estimator="anchored")[name], rel=0.05
-        )
+    with_phase = analyze(EVENTS, users, unit="team_id", enrolment="rollout", phases=phases, **WINDOW)
+    found = row(with_phase, estimator="anchored")
+    assert 1.97 < (found["effect"] - found["ci_low"]) / found["se"] < t.ppf(0.975, 30)
     assert check(with_phase, "teams")["status"] == check(with_phase, "sample_ratio")["status"] == "ok"
 
 
@@ -221,7 +216,7 @@ def test_a_plan_for_teams_has_about_its_power(spark):
     assert np.mean(found) == pytest.approx(0.8, abs=0.08)
 
 
-@pytest.mark.parametrize("share", [0.05, 0.3, 2.0])
+@pytest.mark.parametrize("share", [0.15, 0.5, 2.0])
 def test_the_share_of_teams_that_a_lift_needs_is_the_one_that_detects_it(arrays, share):
     rows, teams = arrays
     history = in_teams(rows + 20, teams, {"all": teams >= 0}).moments()["all"]

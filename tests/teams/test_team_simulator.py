@@ -43,7 +43,8 @@ def test_the_anchored_lift_holds_where_the_analyses_by_user_and_by_views_receive
         return lift.mean() / world.lift - 1, np.mean((low <= world.lift) & (world.lift <= high))
 
     bias, coverage = figures("anchored")
-    assert (abs(bias) < 0.08, coverage > 0.91) == (True, True)
+    noise = found.anchored.str[0].sem() / world.lift
+    assert (abs(bias) < 3 * noise, coverage > 0.91) == (True, True)
     assert figures("anchored_unaware")[1] < 0.8
     assert figures("dm_received")[0] < -0.25
 
