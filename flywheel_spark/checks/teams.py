@@ -69,7 +69,8 @@ def randomised_by_user(facts: Facts) -> Check | None:
         Message(
             "If that column names what was randomised, set ",
             ExperimentSetting("unit", widest, " in the experiment"),
-            ". If it is only a hash of the user's id, leave it out of the table, or give it a name such as bucket.",
+            ", before you follow any other check's advice. If it is only a hash of the user's id, leave it out of the "
+            "table, or give it a name such as bucket.",
         ),
     )
 
