@@ -61,7 +61,7 @@ from flywheel_spark.stats.over_time import band_columns, bands_of
 from flywheel_spark.stats.paper import subcritical
 from flywheel_spark.stats.results import overall_rows, rows_of, segment_rows, without_metrics
 from flywheel_spark.stats.statistics import point_of
-from flywheel_spark.window import day_date
+from flywheel_spark.window import day_date, midnight
 
 SMALL_LOG = 2_000_000
 """Up to this many views, `analyze` draws the trend unasked."""
@@ -101,7 +101,7 @@ def evaluate(
         inputs = InputFacts(task, totals, sample, days, assigned.table, cohort, design_of(task, totals, cohort))
         with (
             in_background(spark, partial(run_early_checks, inputs)) as early_checks,
-            summarised(totals, cohort, inputs.design, _bands(inputs)) as summary,
+            summarised(totals, cohort, inputs.design, _bands(inputs), _middle(inputs)) as summary,
             stage(spark, "Estimating and checking"),
         ):
             summary.require_users(cohort.arms)
@@ -115,6 +115,10 @@ def _bands(inputs: InputFacts) -> tuple[Column, ...]:
         return ()
     columns = band_columns(inputs.task.experiment.warm_up_days, inputs.length)
     return columns if len(columns) > 1 else ()
+
+
+def _middle(inputs: InputFacts) -> int | None:
+    return None if inputs.middle_day is None else midnight(inputs.middle_day, inputs.task.config.timezone)
 
 
 def _estimated(inputs: InputFacts, summary: Summary) -> Facts:

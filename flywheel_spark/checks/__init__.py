@@ -52,6 +52,7 @@ CHECKS: tuple[Callable[[Facts], Outcome], ...] = (
     estimates.heavy_users,
     estimates.aa_calibration,
     timing.effect_over_time,
+    timing.late_users,
     timing.young_window,
     days.missing_days,
     days.unusual_days,

@@ -68,6 +68,14 @@ class InputFacts:
         start = self.task.window.first or 0
         return sum(users for (day, _), users in self.cohort.enrolment.items() if day is not None and day < start)
 
+    @cached_property
+    def middle_day(self) -> int | None:
+        """In a rollout that has days after any warm-up, the day from which the later half of the users was assigned."""
+        rollout = self.design.anchor.rollout
+        if not rollout.late or rollout.on_exposure or rollout.warm_up_days >= self.length:
+            return None
+        return self.cohort.middle_day(self.task.window.first)
+
     @property
     def length(self) -> int:
         """The days from the window's start to its last day with views. 0 for a log without times."""

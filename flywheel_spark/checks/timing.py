@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
@@ -13,12 +14,17 @@ from flywheel_spark.checks.check import USE_THE_ANCHORED, Facts, InputFacts, ok,
 from flywheel_spark.documents.results import Check
 from flywheel_spark.pipeline.log import has_parents
 from flywheel_spark.pipeline.sample import ViewSample
-from flywheel_spark.stats.over_time import Change, changes
+from flywheel_spark.stats.moments import Array
+from flywheel_spark.stats.over_time import Change, by_arrival, changes
+from flywheel_spark.window import day_date
 
 _UNSTEADY = 0.01
 """Less strict than the other tests, since a miss passes a novelty off as a lasting gain."""
+_FADING, _SHORT = 0.05, 10
+"""In a test of fewer days, little of a novelty can fade. So a fall at this p-value is enough, even if it is small."""
 _ON_THE_FIRST_DAY = 2.5
 """On exposure, the first day's lift must be this many times the later one; see `over_time.changes`."""
+_UNLIKE = 1.5
 _WEEK = 7
 _FEW_UNSEEN = 0.01
 _FEWEST_PAIRS = 20
@@ -33,6 +39,8 @@ def effect_over_time(facts: Facts) -> Check | None:
     if not found:
         return None
     clear = [change for change in found if change.p_value * len(found) < _UNSTEADY and _is_large(change)]
+    if facts.length < _SHORT:
+        clear += [change for change in found if change.p_value < _FADING and _begins_to_fade(change)]
     if not clear:
         steady = f"That shows no change that matters, though one that takes longer than {facts.length} days may hide."
         return ok("effect_over_time", f"{_both_lifts(facts, found[0])} {steady}")
@@ -54,6 +62,10 @@ def _is_large(change: Change) -> bool:
     if change.of_first_visit and abs(change.first) < _ON_THE_FIRST_DAY * abs(change.later):
         return False
     return abs(change.later - change.overall) > NEGLIGIBLE * max(abs(change.overall), abs(change.later))
+
+
+def _begins_to_fade(change: Change) -> bool:
+    return not change.of_first_visit and 0 < (1 + NEGLIGIBLE) * change.later < change.first
 
 
 def _both_lifts(facts: Facts, change: Change) -> str:
@@ -87,6 +99,51 @@ def _on_a_change(facts: Facts, fades: bool) -> Iterator[Text]:
     )
     if facts.assigned_before_start:
         yield "A warm-up begins at assigned_at, so leave that column out if users were assigned ahead of the feature."
+
+
+def late_users(facts: Facts) -> Check | Bias | None:
+    """A user weighs in the estimate by their views since assignment, and in a launch by those of the whole window.
+
+    Users who differ much in how active they are often differ in their response too. The gap between their lifts is
+    then taken as it is found, since a test of it has little power.
+    """
+    found = list(by_arrival(facts.design, facts.summary.bands))
+    if not found or facts.middle_day is None:
+        return None
+    halves = min(found, key=lambda halves: halves.p_value)
+    users, days_counted = _time_in_the_test(facts, facts.middle_day)
+    activity = halves.views / days_counted
+    times_as_active = activity[0] / activity[1]
+    message = (
+        f"Users who were assigned before {day_date(facts.middle_day)} are {times_as_active:.2g} times as active as the "
+        f"later ones. In {halves.arm} they sent {halves.lifts[0]:+.1%} views, and the later ones "
+        f"{halves.lifts[1]:+.1%} ({p_text(halves.p_value)})."
+    )
+    if halves.p_value * len(found) >= _UNSTEADY and 1 / _UNLIKE < times_as_active < _UNLIKE:
+        return ok("late_users", f"{message} Nothing shows that they are of another kind.")
+
+    last = max(day for day, _ in facts.cohort.enrolment if day is not None)
+    advice = Message(
+        "Run on with no new users, and analyse the days on which all had their arm: set ",
+        ExperimentSetting("start", day_date(last + 1)),
+        ", and no pre-period.",
+    )
+    in_a_launch = float(np.average(halves.lifts, weights=users * activity))
+    bias = abs(in_a_launch / halves.overall - 1) if halves.overall else 1.0
+    leans = "The first have more days in the test, so the estimate leans towards their effect."
+    return Bias("late_users", f"{message} {leans}", advice, of_effect=bias)
+
+
+def _time_in_the_test(facts: Facts, middle_day: int) -> tuple[Array, Array]:
+    """For each half: its users, and the sum of their days that count. A day weighs by the log's views on it."""
+    users, counted = np.zeros(2), np.zeros(2)
+    days, views = np.array([(day.day, day.views) for day in facts.days]).T
+    for (assigned, _), count in facts.cohort.enrolment.items():
+        half = int(assigned is not None and assigned >= middle_day)
+        begins = (days[0] if assigned is None else assigned + 0.5) + facts.task.experiment.warm_up_days
+        users[half] += count
+        counted[half] += count * views @ np.clip(days + 1 - begins, 0, 1)
+    return users, np.maximum(counted, 1)
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,18 @@ class Cohort:
             return list(self.arms)
         return [PhaseArm(phase, arm) for phase, arm in product(range(len(self.phase_starts) + 1), self.arms)]
 
+    def middle_day(self, first: int | None) -> int | None:
+        """The day after `first` whose start cuts the users most nearly in half, by when they were assigned."""
+        by_day: Counter[int] = Counter()
+        for (day, _), users in self.enrolment.items():
+            by_day[LONG_AGO if day is None else day] += users
+        earlier, off_half = 0, {}
+        for day in sorted(by_day):
+            if earlier and (first is None or day > first):
+                off_half[day] = abs(earlier - by_day.total() / 2)
+            earlier += by_day[day]
+        return min(off_half, key=off_half.__getitem__, default=None)
+
 
 def count_enrolment(frame: DataFrame) -> dict[tuple[int | None, int], int]:
     """The `enrolment` of a Cohort with this frame."""

@@ -24,6 +24,7 @@ from flywheel_spark.stats.estimators import columns_needed
 from flywheel_spark.stats.evidence import Evidence, Subgroups, segment_evidence
 from flywheel_spark.stats.metrics import Design, Metric, metrics_of, ratio_metric, windowed_metric
 from flywheel_spark.stats.moments import Group, Moments, arm_of
+from flywheel_spark.stats.over_time import OF_LATER_HALF, sent_from_day
 from flywheel_spark.stats.spillover import Regulars
 from flywheel_spark.stats.statistics import Rollout
 from flywheel_spark.stats.users import Users
@@ -182,9 +183,12 @@ def _receiver_columns(design: Design) -> tuple[Column, ...]:
 
 @contextmanager
 def summarised(
-    totals: Totals, cohort: Cohort | None, design: Design, bands: tuple[Column, ...] = ()
+    totals: Totals, cohort: Cohort | None, design: Design, bands: tuple[Column, ...] = (), middle: int | None = None
 ) -> Iterator[Summary]:
-    """The cohort's users, or without one all users of the log. `bands` are the `band_columns` to total as well."""
+    """The cohort's users, or without one all users of the log. `bands` are the `band_columns` to total as well.
+
+    The bands get `OF_LATER_HALF` too, for the users who were assigned from the moment `middle` on.
+    """
     columns = columns_for(totals, design)
     if design.treatments and not totals.log.stored.lack_receivers:
         columns = distinct(columns, _receiver_columns(design))
@@ -206,6 +210,10 @@ def summarised(
                     frame = caches.enter_context(reused(frame))
                 table = UserTable(frame, cohort.groups, columns, cohort.rows, labels)
             users, conflicts = users_of(table, caches)
+            if bands and middle is not None:
+                sent = F.when(F.col("assigned") >= middle, F.col(sent_from_day(design.anchor.rollout.warm_up_days)))
+                table = replace(table, frame=frame.withColumn(OF_LATER_HALF, sent.otherwise(0)))
+                bands += (OF_LATER_HALF,)
             by_band = _moments(replace(table, columns=bands, labels=())) if bands else {}
 
         by_segment = []

@@ -1,14 +1,19 @@
-"""The lift in what users send, by their days since assignment: does the effect wear off, or build up?"""
+"""The lift in what users send, by their days since assignment: does the effect wear off, or build up?
+
+In a rollout, it is also taken apart by when users were assigned.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product, zip_longest
 
+import numpy as np
+
 from flywheel_spark.documents.results import Band
-from flywheel_spark.stats.columns import Column, Y, distinct, from_day
+from flywheel_spark.stats.columns import Amount, Column, Y, distinct, from_day
 from flywheel_spark.stats.delta import contrast, p_value_of_lift, points_of
 from flywheel_spark.stats.metrics import VIEWS, Design
-from flywheel_spark.stats.moments import Group, Moments, arm_of, means_of
+from flywheel_spark.stats.moments import Array, Group, Moments, arm_of, by_phase, means_of
 from flywheel_spark.stats.statistics import Comparison, Numbers, Point, Points, Statistic
 
 _EDGES = (0, 1, 3, 7, 14, 28)
@@ -16,6 +21,9 @@ _SPLITS = (3, 7)
 """A novelty shows at the first. Behind links that are opened late, it may peak after that."""
 _FEWEST_VIEWS = 20
 """A lift over fewer of the control's views is too far from normal to be tested."""
+
+OF_LATER_HALF = Column(Amount("y_of_later_half"))
+"""What a user sent after any warm-up, if they are among the half that was assigned later. Otherwise 0."""
 
 
 def band_edges(warm_up_days: int) -> list[int]:
@@ -28,7 +36,7 @@ def band_edges(warm_up_days: int) -> list[int]:
 
 def band_columns(warm_up_days: int, length: int) -> tuple[Column, ...]:
     """For each band within a window of this many days, what a user sent in it and in all later ones."""
-    return tuple(_from(edge) for edge in band_edges(warm_up_days) if edge < length)
+    return tuple(sent_from_day(edge) for edge in band_edges(warm_up_days) if edge < length)
 
 
 def bands_of(design: Design, moments: Mapping[Group, Moments], length: int) -> dict[str, list[Band]]:
@@ -95,6 +103,49 @@ def changes(design: Design, moments: Mapping[Group, Moments], assigned_before: b
             )
 
 
+@dataclass(frozen=True, eq=False)
+class Halves:
+    """A treatment's lift among the users who came first, and among those who came later."""
+
+    arm: str
+    lifts: tuple[float, float]
+    views: Array
+    """What each half of the users in all arms would have sent since assignment, untreated."""
+    overall: float
+    p_value: float
+
+
+def by_arrival(design: Design, moments: Mapping[Group, Moments]) -> Iterator[Halves]:
+    """For each treatment, where `moments` have OF_LATER_HALF and both halves have sent enough."""
+    if not any(OF_LATER_HALF in own.names for own in moments.values()):
+        return
+    means, since = means_of(moments), _Days(design.anchor.rollout.warm_up_days, None)
+    columns = (*since.columns, OF_LATER_HALF)
+
+    def sent(arm: Point) -> Numbers:
+        return np.array([since.sent(arm) - arm[OF_LATER_HALF], arm[OF_LATER_HALF]])
+
+    of_control, of_all = np.zeros(2), np.zeros(2)
+    for arms in by_phase(points_of(means)).values():
+        if design.control in arms:
+            of_control += arms[design.control].users * sent(arms[design.control])
+            of_all += sum(arm.users for arm in arms.values()) * sent(arms[design.control])
+    if of_control.min() < _FEWEST_VIEWS:
+        return
+    for arm in design.treatments:
+        comparison = design.comparison(VIEWS, arm)
+
+        def ratios(points: Points, comparison: Comparison = comparison) -> tuple[Numbers, Numbers]:
+            control, treatment = comparison.pair(points)
+            of_first, of_later = sent(treatment) / sent(control)
+            return of_first, of_later
+
+        gap = contrast(Statistic(columns, ratios), comparison, means, design.alpha)
+        overall = contrast(since.statistic(comparison), comparison, means, design.alpha).relative
+        if gap.control is not None and gap.treatment is not None and overall is not None:
+            yield Halves(arm, (gap.control - 1, gap.treatment - 1), of_all, overall, p_value_of_lift(gap))
+
+
 @dataclass(frozen=True)
 class _Days:
     """From one edge to another, or to the window's end."""
@@ -104,10 +155,14 @@ class _Days:
 
     @property
     def columns(self) -> tuple[Column, ...]:
-        return (_from(self.first),) if self.until is None else (_from(self.first), _from(self.until))
+        return (
+            (sent_from_day(self.first),)
+            if self.until is None
+            else (sent_from_day(self.first), sent_from_day(self.until))
+        )
 
     def sent(self, arm: Point) -> Numbers:
-        return arm[_from(self.first)] - (0 if self.until is None else arm[_from(self.until)])
+        return arm[sent_from_day(self.first)] - (0 if self.until is None else arm[sent_from_day(self.until)])
 
     def views_of(self, arm: str, moments: Mapping[Group, Moments]) -> float:
         points = points_of(means_of(moments))
@@ -131,10 +186,11 @@ def _ratios(comparison: Comparison, first: _Days, later: _Days) -> Statistic:
     return Statistic(first.columns, levels)
 
 
-def _from(edge: int) -> Column:
+def sent_from_day(edge: int) -> Column:
+    """What a user sent from this many days after their assignment."""
     return Y.over(from_day(edge))
 
 
 def _edges_in(design: Design, moments: Mapping[Group, Moments]) -> list[int]:
     counted = distinct(*(own.names for own in moments.values()))
-    return [edge for edge in band_edges(design.anchor.rollout.warm_up_days) if _from(edge) in counted]
+    return [edge for edge in band_edges(design.anchor.rollout.warm_up_days) if sent_from_day(edge) in counted]

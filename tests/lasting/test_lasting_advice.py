@@ -1,14 +1,22 @@
 """Each check on a simulated log with its fault, and its advice followed to the truth."""
 
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 import flywheel_spark
+from flywheel_spark.checks import timing
 from flywheel_spark.simulate.experiment import run_experiment
 from flywheel_spark.simulate.log import assignments_table, event_tables
 from flywheel_spark.simulate.scenario import Scenario
 from flywheel_spark.simulate.world import build_world
+from flywheel_spark.stats.over_time import Change
+from flywheel_spark.stats.statistics import Rollout
 from tests.support import check, faults, row
 
 PLATFORM = {"users": 8000, "graph": "watts_strogatz", "degree": 10, "receptivity": 1.0, "exposure": 1.0}
@@ -55,6 +63,48 @@ def test_a_novelty_is_flagged_and_the_advised_warm_up_finds_that_nothing_lasts(a
     assert holds(result.to_dict(), truth)
     assert faults(result.to_dict()) == {}
     assert "the lasting effect, after each user" in result.to_html()
+
+
+def test_a_novelty_that_has_only_begun_to_fade_is_flagged_in_a_short_test_alone(monkeypatch):
+    slight = Change("treatment", 0, 3, first=1.06, later=0.94, overall=0.98, p_value=0.03, of_first_visit=False)
+    rollout, experiment = Rollout(), SimpleNamespace(spillover=False)
+    task = SimpleNamespace(begins=0, headline="anchored", experiment=experiment)
+    shared = {"assigned_before_start": 0, "summary": SimpleNamespace(size=10, bands={}), "task": task}
+    design = SimpleNamespace(anchor=SimpleNamespace(rollout=rollout))
+
+    def status(change, length):
+        monkeypatch.setattr(timing, "changes", lambda *_: [change])
+        return timing.effect_over_time(SimpleNamespace(design=design, length=length, **shared)).status
+
+    rising = replace(slight, first=0.94, later=1.06)
+    assert [status(slight, 7), status(slight, 14), status(rising, 7)] == ["warn", "ok", "ok"]
+
+
+def test_active_users_who_came_first_are_flagged_and_the_days_after_all_have_come_give_the_truth(analyze):
+    """The first half are three times as active, and gain 20%. The others gain 100%, and come on day 12 of 20."""
+    rng, users = np.random.default_rng(0), np.arange(20_000)
+    is_later, is_treated = users % 2 == 1, rng.random(len(users)) < 0.5
+    rate = np.where(is_later, 0.1, 0.3)[:, None] * np.ones(20)
+    lifts = np.where(is_later[:, None], 1.0 * (np.arange(20) >= 11), 0.2)
+    counts = rng.poisson(rate * (1 + lifts * is_treated[:, None]))
+    sender, day = (np.repeat(cells.ravel(), counts.ravel()) for cells in np.indices(counts.shape))
+    start = pd.Timestamp(WINDOW["start"])
+    events = pd.DataFrame({"sender_id": sender, "receiver_id": rng.permutation(sender), "depth": 1})
+    events["event_time"] = start + pd.to_timedelta(day + rng.random(len(day)), unit="D")
+    assignments = pd.DataFrame({"user_id": users, "arm": np.where(is_treated, "treatment", "control")})
+    assignments["assigned_at"] = start + pd.to_timedelta(11 * is_later, unit="D")
+    truth = 0.75 * 0.2 + 0.25 * 1.0
+
+    fooled = analyze(events, assignments, enrolment="rollout", start=WINDOW["start"])
+    found, lift = check(fooled, "late_users"), row(fooled, estimator="anchored")["relative"]
+    assert (found["status"], holds(fooled, truth)) == ("warn", False)
+    assert int(re.search(r"roughly (\d+)% of it", found["message"])[1]) == pytest.approx(
+        100 * (truth / lift - 1), abs=6
+    )
+    assert holds(analyze(events, assignments, start=re.search(r"start = ([\d-]+)", found["advice"])[1]), truth)
+
+    events, assignments, _ = simulated(delta=0.3, rollout="even")
+    assert check(analyze(events, assignments, enrolment="rollout", **WINDOW), "late_users")["status"] == "ok"
 
 
 def test_a_warm_up_that_ended_before_the_feature_began_hides_no_novelty(analyze):
