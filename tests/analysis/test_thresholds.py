@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from flywheel_spark.checks.days import unusual_days
-from flywheel_spark.checks.design import _names_a_hash, users_in_log, users_in_two_arms
+from flywheel_spark.checks.design import users_in_log, users_in_two_arms
 from flywheel_spark.checks.estimates import calibration
 from flywheel_spark.checks.log import dropped_rows, event_ids, outsized_users
+from flywheel_spark.checks.teams import _names_a_hash
 from flywheel_spark.config import Config
 from flywheel_spark.pipeline.census import RowCount, window_counts
 from flywheel_spark.pipeline.days import DayCounts
