@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from flywheel_spark.advice import ExperimentSetting, Message, Text, Under, joined
 from flywheel_spark.checks.bias import NEGLIGIBLE, Bias
 from flywheel_spark.checks.check import USE_THE_ANCHORED, Facts, InputFacts, ok, p_text, warn
-from flywheel_spark.documents.results import Check
+from flywheel_spark.documents.results import SHARE_VIEWS, Check
 from flywheel_spark.pipeline.log import has_parents
 from flywheel_spark.pipeline.sample import ViewSample
 from flywheel_spark.stats.moments import Array
@@ -104,8 +104,8 @@ def _on_a_change(facts: Facts, fades: bool) -> Iterator[Text]:
 def late_users(facts: Facts) -> Check | Bias | None:
     """A user weighs in the estimate by their views since assignment, and in a launch by those of the whole window.
 
-    Users who differ much in how active they are often differ in their response too. The gap between their lifts is
-    then taken as it is found, since a test of it has little power.
+    Users who differ much in how active they are often differ in their response too. Where there is an effect, the
+    gap between their lifts is then taken as it is found, since a test of it has little power.
     """
     found = list(by_arrival(facts.design, facts.summary.bands))
     if not found or facts.middle_day is None:
@@ -119,8 +119,11 @@ def late_users(facts: Facts) -> Check | Bias | None:
         f"later ones. In {halves.arm} they sent {halves.lifts[0]:+.1%} views, and the later ones "
         f"{halves.lifts[1]:+.1%} ({p_text(halves.p_value)})."
     )
-    if halves.p_value * len(found) >= _UNSTEADY and 1 / _UNLIKE < times_as_active < _UNLIKE:
-        return ok("late_users", f"{message} Nothing shows that they are of another kind.")
+    headline = next(row for row in facts.headlines if (row.metric, row.arm) == (SHARE_VIEWS, halves.arm))
+    has_effect = headline.p_value is not None and headline.p_value < _UNSTEADY
+    are_unlike = not 1 / _UNLIKE < times_as_active < _UNLIKE
+    if halves.p_value * len(found) >= _UNSTEADY and not (are_unlike and has_effect):
+        return ok("late_users", f"{message} Nothing shows that they respond differently.")
 
     last = max(day for day, _ in facts.cohort.enrolment if day is not None)
     advice = Message(
@@ -129,7 +132,8 @@ def late_users(facts: Facts) -> Check | Bias | None:
         ", and no pre-period.",
     )
     in_a_launch = float(np.average(halves.lifts, weights=users * activity))
-    bias = abs(in_a_launch / halves.overall - 1) if halves.overall else 1.0
+    lift = headline.relative if facts.design.anchor.rollout.receivers else halves.overall
+    bias = abs((in_a_launch - halves.overall) / lift) if lift else 1.0
     leans = "The first have more days in the test, so the estimate leans towards their effect."
     return Bias("late_users", f"{message} {leans}", advice, of_effect=bias)
 

@@ -163,9 +163,9 @@ def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
 
 
 def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
-    """One row per user in an arm or in conflict: user_id, arm, segments, any team, `assigned` and these columns.
+    """One row per user in an arm or in conflict: user_id, arm, segments, any team, and these columns.
 
-    `arm` is a position in the cohort's `groups`.
+    `arm` is a position in the cohort's `groups`. With late users, it also has when each was `assigned`.
     """
     return _by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
 
@@ -217,7 +217,9 @@ def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     count = sum(source.rows for source in sources)
     rows = _with_cohort(sources, cohort, count if narrow else 0).drop("day")
     rows = _with_assigned(rows, cohort.assigned, count + cohort.rows)
-    labels = agreed_group(cohort), *agreed_segments(cohort), *agreed_team(cohort), F.max("assigned").alias("assigned")
+    labels = [agreed_group(cohort), *agreed_segments(cohort), *agreed_team(cohort)]
+    if cohort.late:
+        labels.append(F.max("assigned").alias("assigned"))
     return rows.groupBy("user_id").agg(*labels, *merged_sums(sources, columns))
 
 

@@ -103,7 +103,10 @@ def test_active_users_who_came_first_are_flagged_and_the_days_after_all_have_com
     )
     assert holds(analyze(events, assignments, start=re.search(r"start = ([\d-]+)", found["advice"])[1]), truth)
 
-    events, assignments, _ = simulated(delta=0.3, rollout="even")
+
+@pytest.mark.parametrize(("rollout", "delta"), [("even", 0.3), ("active_first", 0)])
+def test_late_users_who_are_alike_or_have_no_effect_are_quiet(analyze, rollout, delta):
+    events, assignments, _ = simulated(delta=delta, rollout=rollout)
     assert check(analyze(events, assignments, enrolment="rollout", **WINDOW), "late_users")["status"] == "ok"
 
 

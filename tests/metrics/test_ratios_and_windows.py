@@ -16,6 +16,7 @@ from tests.support import (
     enrolled_late,
     estimate,
     expected,
+    faults,
     numbers,
     orders_of,
     random_log,
@@ -250,7 +251,9 @@ def test_daily_equals_analyze_and_reads_only_the_experiments_own_metrics(spark, 
     assert main(["daily", "--config", config, "--from", "2026-10-27", "--as-of", "2026-10-28"]) == 0
 
     published = read_json(tmp_path / "reports" / "test" / "2026-10-28" / "results.json")
-    assert_same(numbers(published), numbers(flywheel_spark.analyze(config=config, end="2026-10-28").to_dict()))
+    whole = flywheel_spark.analyze(config=config, end="2026-10-28").to_dict()
+    # A message says how many of the rows that were read a `where` leaves out, and `daily` reads fewer.
+    assert_same(*(numbers(document) | {"checks": faults(document)} for document in (published, whole)))
     counted = complete(1, 2)
     returned = (sums(ORDERS.assign(amount=1), 1, 2) > 0).astype(float)
     assert estimate(published, "retained", "dm") == ratio_of(returned * counted, counted)

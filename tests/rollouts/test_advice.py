@@ -111,7 +111,7 @@ def test_an_effect_on_receivers_names_the_key_that_measures_it(simulated, lift, 
     truth, run = simulated(delta=0, **{lift: 0.2})
     blind = run().to_dict()
     found = check(blind, "views_received")
-    assert found["advice"].endswith("Check too that arms were drawn user by user.")
+    assert found["advice"].endswith("name their column as unit.")
     assert words in found["message"]
     assert not holds(blind, truth["watch_time_gte"], "watch_time")
 
