@@ -1,4 +1,4 @@
-"""`analyze` against the textbook job and DuckDB, as whole commands: python -m benchmarks.analyze"""
+"""`analyze` beside peers that do the same work, as whole commands: python -m benchmarks.analyze"""
 
 import argparse
 import datetime as dt
@@ -9,44 +9,57 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from benchmarks.commands import effect, flywheel, medians, ratio, require_agreement, timed, write_config
-from benchmarks.logs import START, Log, assignments, mixed_assignments
+from benchmarks.commands import Run, compare, effect, flywheel, in_full, medians, require_agreement, timed, write_config
+from benchmarks.logs import START, Assignments, Log
 
 _OPEN_FILES = 256
 _YEAR = Log(events=10_220, users=1000, days=365)
 _WORTH_IT = "at least 1.05"
+_ENGINES = ("sail", "spark")
+_PEERS = {"sail": "duckdb", "spark": "textbook"}
 
 
 @dataclass(frozen=True)
 class Case:
     runner: str
-    """One of our engines, which get the log's days as a window, or one of `contenders`, which get none."""
+    """One of our engines, which get the log's days as a window, or one of `contenders`."""
     log: Log
     share: float = 0.5
-    dedupe: bool = True
+    arms: int = 2
     derive_depth: bool = False
-    late: bool = False
-    """Whether users are assigned all through the window. Otherwise the table has no assigned_at."""
+    late: float = 0.0
+    """The share of the assigned users who come evenly over the window."""
     cuped: bool = False
     """Whether the first half of the log's days are a pre-period."""
     spillover: bool = False
     full: bool = False
-    """Whether it has the log's metrics, a cap and a segment, and all users in arms, half of them late."""
+    """Whether it has the log's metrics, a cap and a segment."""
     without: str = ""
     """The name of one of `shortcuts`, to turn it off."""
 
+    @property
+    def pre_period_days(self) -> int:
+        return self.log.days // 2 if self.cuped else 0
+
+    @property
+    def assignments(self) -> Assignments:
+        users = Assignments(self.log.users, self.share, arms=self.arms, ids=self.log.ids, countries=self.full)
+        if not self.late:
+            return users
+        return replace(users, late=self.late, first_day=self.pre_period_days, days=self.log.days - self.pre_period_days)
+
     def __str__(self) -> str:
-        words = [self.runner, f"{self.log.ids} ids", f"{self.share:.0%} assigned"]
-        if self.dedupe:
-            words.append("de-duplicated")
+        words = [self.runner, f"{self.log.events:,} events", f"{self.log.ids} ids", f"{self.share:.0%} assigned"]
+        if self.arms > 2:
+            words.append(f"{self.arms} arms")
         if self.derive_depth:
             words.append("derive_depth")
         if self.late:
-            words.append("late enrolment")
+            words.append(f"{self.late:.0%} late")
         if self.cuped:
             words.append("spillover" if self.spillover else "CUPED")
         if self.full:
-            words.append(f"{self.log.metrics} metrics, a cap, a segment and late users")
+            words.append(f"{self.log.metrics} metrics, a cap and a segment")
         if self.log.top_sender:
             words.append(f"one sender has {self.log.top_sender:.0%}")
         if self.log.files_per_day > 1:
@@ -59,21 +72,54 @@ class Case:
 
 
 Comparison = tuple[Case, Case, str]
-"""The time of the first over that of the second, and its target."""
+"""The time of the first over that of the second, and its target. Each group makes its own from the plain log."""
 
 
-def on_spark(log: Log) -> list[Comparison]:
-    target = "at most 0.75" if log.ids == "sequential" else "at most 1.3"
-    return [(Case("spark", log), Case("textbook", log, dedupe=False), target)]
+def _against_peers(cases: list[Case], targets: dict[str, str]) -> list[Comparison]:
+    return [(case, replace(case, runner=_PEERS[case.runner]), targets[case.runner]) for case in cases]
 
 
-def on_sail(log: Log) -> list[Comparison]:
-    ours = Case("sail", log)
-    return [(ours, Case("duckdb", log, dedupe=False), "at most 1.5"), (ours, Case("duckdb", log), "")]
+def _smaller(log: Log, times: float) -> Log:
+    return replace(log, events=round(log.events / times), users=round(log.users / times))
 
 
-def like_for_like(log: Log) -> list[Comparison]:
-    return [(Case("spark", log), Case("textbook", log), "")]
+def _in_full(engine: str, log: Log, metrics: int = 10) -> Case:
+    return Case(engine, replace(_smaller(log, 5), metrics=metrics), share=1, late=0.5, cuped=True, full=True)
+
+
+def _with_uuids(engine: str, log: Log) -> Case:
+    return Case(engine, replace(_smaller(log, 2.5), ids="uuid"))
+
+
+def full_configuration(log: Log) -> list[Comparison]:
+    cases = [_in_full(engine, log) for engine in _ENGINES]
+    return _against_peers(cases, {"sail": "at most 3, within 4 GB", "spark": "at most 1"})
+
+
+def bare_configuration(log: Log) -> list[Comparison]:
+    """The full configuration's log and late users, with no metric, CUPED, cap or segment."""
+    cases = [replace(_in_full(engine, log), cuped=False, full=False) for engine in _ENGINES]
+    return [(case, replace(case, late=0), "") for case in cases]
+
+
+def uuids(log: Log) -> list[Comparison]:
+    cases = [_with_uuids(engine, log) for engine in _ENGINES]
+    return _against_peers(cases, {"sail": "at most 1.5", "spark": "at most 0.6"})
+
+
+def integers(log: Log) -> list[Comparison]:
+    cases = [Case(engine, log) for engine in _ENGINES]
+    return _against_peers(cases, {"sail": "at most 1.18", "spark": "at most 0.48"})
+
+
+def growth(log: Log) -> list[Comparison]:
+    """Ten times the metrics, the arms and the rows, from a tenth of the full configuration."""
+    comparisons = []
+    for engine in _ENGINES:
+        base = _in_full(engine, _smaller(log, 10), metrics=5)
+        larger = _in_full(engine, _smaller(log, 10), metrics=50), replace(base, arms=20), _in_full(engine, log, 5)
+        comparisons += [(case, base, "at most 10") for case in larger]
+    return comparisons
 
 
 def with_depths(log: Log) -> list[Comparison]:
@@ -81,29 +127,18 @@ def with_depths(log: Log) -> list[Comparison]:
 
 
 def with_late_users(log: Log) -> list[Comparison]:
-    return [(Case(engine, log, late=True), Case(engine, log), "at most 1.25") for engine in ("sail", "spark")]
+    return [(Case(engine, log, late=1), Case(engine, log), "at most 1.25") for engine in _ENGINES]
 
 
 def with_spillover(log: Log) -> list[Comparison]:
-    cases = [Case(engine, replace(log, contacts=5), cuped=True) for engine in ("sail", "spark")]
+    cases = [Case(engine, replace(log, contacts=5), cuped=True) for engine in _ENGINES]
     return [(replace(case, spillover=True), case, "at most 2") for case in cases]
 
 
 def with_many_contacts(log: Log) -> list[Comparison]:
     """The top sender reaches millions of people."""
-    cases = [Case(engine, replace(log, contacts=5), cuped=True, spillover=True) for engine in ("sail", "spark")]
+    cases = [Case(engine, replace(log, contacts=5), cuped=True, spillover=True) for engine in _ENGINES]
     return [(replace(case, log=replace(case.log, top_sender=0.3)), case, "") for case in cases]
-
-
-def full_configuration(log: Log) -> list[Comparison]:
-    cases = [_in_full(engine, log) for engine in ("sail", "spark")]
-    return [(case, replace(case, full=False), "") for case in cases]
-
-
-def _in_full(engine: str, log: Log) -> Case:
-    """On a fifth of the events and users."""
-    log = replace(log, events=log.events // 5, users=log.users // 5, metrics=10)
-    return Case(engine, log, share=1, cuped=True, full=True)
 
 
 def skewed(log: Log) -> list[Comparison]:
@@ -121,78 +156,77 @@ def a_year(log: Log) -> list[Comparison]:
 
 def _in_small_files(log: Log) -> Log:
     """Few rows are the harder case: opening the files is then nearly all of the work."""
-    return Log(log.events // 25, log.users // 25, days=20, ids=log.ids, files_per_day=1000)
+    return replace(_smaller(log, 25), days=20, files_per_day=1000)
 
 
 def shortcuts(log: Log) -> list[Comparison]:
     """Each on a command that it is there for."""
-    if log.ids == "text":
-        cases = [("tidy_ids", Case("sail", log))]
-    else:
-        cases = [
-            ("filter", Case("spark", log)),
-            ("filter", Case("spark", log, share=0.02)),
-            ("filter", Case("sail", log, share=0.02)),
-            ("by_key", Case("sail", log)),
-            ("bitmaps", Case("sail", log)),
-            ("heaps", _in_full("sail", log)),
-            ("folder_days", Case("sail", log)),
-            ("depth_bitmaps", Case("sail", log, derive_depth=True)),
-            ("checkpoint", Case("auto", _in_small_files(log))),
-            ("checkpoint", Case("sail", _YEAR)),
-        ]
+    cases = [
+        ("filter", Case("spark", log)),
+        ("filter", Case("spark", log, share=0.02)),
+        ("filter", Case("sail", log, share=0.02)),
+        ("by_key", Case("sail", log)),
+        ("bitmaps", Case("sail", log)),
+        ("heaps", _in_full("sail", log)),
+        ("folder_days", Case("sail", log)),
+        ("depth_bitmaps", Case("sail", log, derive_depth=True)),
+        ("tidy_ids", _with_uuids("sail", log)),
+        ("checkpoint", Case("auto", _in_small_files(log))),
+        ("checkpoint", Case("sail", _YEAR)),
+    ]
     return [(replace(case, without=name), case, _WORTH_IT) for name, case in cases]
 
 
 GROUPS = {
-    "spark": on_spark,
-    "sail": on_sail,
-    "alike": like_for_like,
+    "full": full_configuration,
+    "uuids": uuids,
+    "year": a_year,
+    "growth": growth,
+    "integers": integers,
+    "bare": bare_configuration,
     "depths": with_depths,
     "late": with_late_users,
     "spillover": with_spillover,
     "contacts": with_many_contacts,
-    "full": full_configuration,
     "skew": skewed,
     "files": small_files,
-    "year": a_year,
     "shortcuts": shortcuts,
 }
+_MAIN_GROUPS = ["full", "uuids", "year", "growth", "integers"]
 
 
-def seconds_of(case: Case, data: Path, answers: dict[tuple[Log, float, bool, bool, bool], list[float]]) -> float:
+def run_case(case: Case, data: Path, answers: dict[tuple[Log, Assignments, bool], list[float]]) -> Run:
     """Every run must give the answer of the first on the same rows."""
-    if case.full:
-        users = mixed_assignments(data, case.log.users, case.log.days // 2, case.log.days // 2)
-    else:
-        users = assignments(data, case.log.users, case.share, over_days=case.log.days if case.late else 0)
-    tables = case.log.path(data), users
-    if case.runner in ("textbook", "duckdb"):
-        contender = [sys.executable, "-m", "benchmarks.contenders", case.runner, *tables, json.dumps(case.dedupe)]
-        run = timed(str(case), contender)
+    tables = case.log.path(data), case.assignments.path(data)
+    if case.runner in _PEERS.values():
+        run = timed(str(case), _peer_command(case, *tables))
         found = json.loads(run.last_line)
     else:
         with tempfile.TemporaryDirectory() as folder:
             run = timed(str(case), _our_command(case, Path(folder), *tables))
             found = effect(Path(folder, "results.json"))
     rows = replace(case.log, files_per_day=1, in_one_file=False)
-    require_agreement(found, answers.setdefault((rows, case.share, case.dedupe, case.cuped, case.full), found))
-    return run.seconds
+    require_agreement(found, answers.setdefault((rows, case.assignments, case.cuped), found))
+    return run
+
+
+def _peer_command(case: Case, events: Path, users: Path) -> list[object]:
+    command: list[object] = [sys.executable, "-m", "benchmarks.contenders", case.runner, events, users]
+    if case.full:
+        command += [START + dt.timedelta(case.pre_period_days), case.log.metrics]
+    return command
 
 
 def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[object]:
-    keys = f"dedupe = {json.dumps(case.dedupe)}\nderive_depth = {json.dumps(case.derive_depth)}"
-    before = case.log.days // 2 if case.cuped else 0
-    first, last = (START + dt.timedelta(day) for day in (before, case.log.days - 1))
-    window = f"[[experiments]]\nid = 'e'\nstart = {first}\nend = {last}\npre_period_days = {before}\n"
+    keys = f"derive_depth = {json.dumps(case.derive_depth)}"
+    first, last = (START + dt.timedelta(day) for day in (case.pre_period_days, case.log.days - 1))
+    window = f"[[experiments]]\nid = 'e'\nstart = {first}\nend = {last}\npre_period_days = {case.pre_period_days}\n"
     if case.spillover:
         window += "spillover = true\n"
     if case.full:
-        window += "cap = 0.99\nsegments = ['country']\n"
-        for position in range(case.log.metrics):
-            window += f"[metrics.metric_{position}]\ncolumn = 'outcome_{position}'\n"
+        window += "".join(in_full(case.log.metrics))
     config = write_config(folder / "flywheel.toml", events, users, keys, window)
-    arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner]
+    arguments = ["analyze", "--config", config, "--out", folder, "--engine", case.runner, "--no-trend"]
     command = flywheel(*arguments)
     if case.without:
         command = [sys.executable, "-m", "benchmarks.shortcuts", case.without, *arguments]
@@ -203,21 +237,19 @@ def _our_command(case: Case, folder: Path, events: Path, users: Path) -> list[ob
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=50_000_000)
+    parser.add_argument("--events", type=int, default=50_000_000, help="of the plain log; the others are in proportion")
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"), help="where the logs are kept")
-    parser.add_argument("--ids", nargs="+", choices=("sequential", "text"), default=["sequential", "text"])
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=["spark", "sail"])
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=_MAIN_GROUPS)
+    parser.add_argument("--engines", nargs="+", choices=_ENGINES, default=_ENGINES)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
-    for ids in args.ids:
-        log = Log(args.events, args.events // 10, ids=ids)
-        comparisons = [comparison for group in args.only for comparison in GROUPS[group](log)]
-        run = partial(seconds_of, data=args.data.resolve(), answers={})
-        times = medians({case: partial(run, case) for pair in comparisons for case in pair[:2]}, args.rounds)
-        if "spark" in args.only and not {"sail", "alike"} & set(args.only):
-            run(Case("duckdb", log))  # the textbook job keeps copies, so it cannot confirm our answer
+    log = Log(args.events, args.events // 10)
+    run = partial(run_case, data=args.data.resolve(), answers={})
+    for group in args.only:
+        comparisons = [pair for pair in GROUPS[group](log) if pair[0].runner in ("auto", *args.engines)]
+        costs = medians({case: partial(run, case) for pair in comparisons for case in pair[:2]}, args.rounds)
         for first, second, target in comparisons:
-            ratio(f"{first} / {second}", times[first] / times[second], target)
+            compare(f"{first} / {second}", costs[first], costs[second], target)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from benchmarks.memory import Peaks
 
@@ -42,12 +42,20 @@ def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | 
         return Run(seconds, (out.read().splitlines() or [""])[-1], memory)
 
 
-def medians(commands: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Key, float]:
-    """Each command's median time. They take turns, so that a slow spell of the machine meets them alike."""
-    times = [{key: command() for key, command in commands.items()} for _ in range(rounds)]
-    found = {key: statistics.median(one[key] for one in times) for key in commands}
-    for key, seconds in found.items():
-        print(f"{seconds:7.1f} s  median of {rounds}: {key}", flush=True)
+class Cost(NamedTuple):
+    seconds: float
+    bytes: float
+
+
+def medians(commands: Mapping[Key, Callable[[], Run]], rounds: int) -> dict[Key, Cost]:
+    """Each command's median time and memory. They take turns, so that a slow spell of the machine meets them alike."""
+    runs = [{key: command() for key, command in commands.items()} for _ in range(rounds)]
+    found = {}
+    for key in commands:
+        seconds = statistics.median(one[key].seconds for one in runs)
+        memory = statistics.median(one[key].memory.total for one in runs)
+        print(f"{seconds:7.1f} s {memory / 2**30:5.1f} GiB  median of {rounds}: {key}", flush=True)
+        found[key] = Cost(seconds, memory)
     return found
 
 
@@ -64,6 +72,12 @@ def write_config(file: Path, events: Path, assignments: Path, keys: str = "", ex
     return file
 
 
+def in_full(metrics: int) -> tuple[str, str]:
+    """An experiment's keys for a cap and a segment, and the tables of a log's metrics."""
+    tables = [f"[metrics.metric_{position}]\ncolumn = 'outcome_{position}'\n" for position in range(metrics)]
+    return "cap = 0.99\nsegments = ['country']\n", "".join(tables)
+
+
 def effect(results: Path) -> list[float]:
     """The paper's, with its standard error."""
     first = next(row for row in json.loads(results.read_text())["results"] if row["estimator"] == "flywheel")
@@ -77,3 +91,7 @@ def require_agreement(one: Sequence[float], other: Sequence[float]) -> None:
 
 def ratio(label: str, value: float, target: str = "") -> None:
     print(f"{value:7.2f} x  {label}" + (f" (target: {target})" if target else ""), flush=True)
+
+
+def compare(label: str, one: Cost, other: Cost, target: str = "") -> None:
+    ratio(f"{label}; {one.bytes / max(other.bytes, 1):.2f} x the memory", one.seconds / other.seconds, target)

@@ -1,7 +1,7 @@
 """Large logs: heavy-tailed, with scattered 64-bit user ids, cascades in time, and a few repeated rows."""
 
 import datetime as dt
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class Log:
     users: int
     days: int = 14
     ids: str = "sequential"
-    """Of events: "sequential" integers, or random "text" in the form of UUIDs."""
+    """Either "sequential", for integers with event ids from a counter, or "uuid", for users and events alike."""
     top_sender: float = 0.0
     """The share of all events that one further sender has."""
     files_per_day: int = 1
@@ -81,13 +81,13 @@ class Log:
         order = np.argsort(hours, kind="stable")
         numbers = np.empty(size, np.int64)
         numbers[order] = day * size + np.arange(size) + 1
-        ids = _uuids(numbers) if self.ids == "text" else pa.array(numbers)
+        ids = _uuids(numbers) if self.ids == "uuid" else pa.array(numbers)
         table = pa.table(
             {
                 "event_id": ids,
                 "parent_event_id": ids.take(pa.array(parent, mask=parent < 0)),
-                "sender_id": scattered(sender),
-                "receiver_id": scattered(receiver),
+                "sender_id": user_ids(sender, self.ids),
+                "receiver_id": user_ids(receiver, self.ids),
                 "event_time": _times(day, hours),
             }
         )
@@ -116,43 +116,46 @@ def partition(day: int) -> str:
     return f"dt={START + dt.timedelta(day)}"
 
 
-def assignments(data: Path, users: int, share: float, experiments: int = 1, over_days: int = 0) -> Path:
-    """Each experiment has its own draw of `share` of the users. User 1, the top sender of a skewed log, is in all.
+@dataclass(frozen=True)
+class Assignments:
+    users: int
+    share: float = 0.5
+    """Of the users, in each experiment. User 1, the top sender of a skewed log, is in all."""
+    experiments: int = 1
+    arms: int = 2
+    ids: str = "sequential"
+    first_day: int = 0
+    late: float = 0.0
+    """The share who come evenly over `days` days, and not as `first_day` begins. With none, no time is given."""
+    days: int = 0
+    countries: bool = False
 
-    With `over_days`, the same users are assigned evenly over that many days.
-    """
-    folder = data / f"assignments-{users}-{share:g}-{experiments}"
-    if over_days:
-        folder = folder.with_name(f"{folder.name}-{over_days}")
-    for number in range(experiments):
-        file = folder / f"experiment_id=e{number}" / "part.parquet" if experiments > 1 else folder / "part.parquet"
-        if not file.exists():
-            rng = np.random.default_rng(1000 + number)
-            chosen = np.union1d(rng.permutation(users)[: round(share * users)], [1])
-            arm = pa.array(["control", "treatment"]).take(rng.integers(0, 2, len(chosen)))
-            columns = {"user_id": scattered(chosen), "arm": arm}
-            if over_days:
-                columns["assigned_at"] = _times(0, rng.uniform(0, 24 * over_days, len(chosen)))
-            file.parent.mkdir(parents=True, exist_ok=True)
-            pq.write_table(pa.table(columns), file)
-    return folder
+    def path(self, data: Path) -> Path:
+        """The table's folder, written on first use."""
+        folder = data / "-".join(map(str, ("assignments", *astuple(self))))
+        for number in range(self.experiments):
+            file = (folder / f"experiment_id=e{number}" if self.experiments > 1 else folder) / "part.parquet"
+            if not file.exists():
+                file.parent.mkdir(parents=True, exist_ok=True)
+                pq.write_table(self._draw(number), file)
+        return folder
+
+    def _draw(self, number: int) -> pa.Table:
+        rng = np.random.default_rng(1000 + number)
+        chosen = np.union1d(rng.permutation(self.users)[: round(self.share * self.users)], [1])
+        size = len(chosen)
+        arms = ["control", "treatment", *(f"variant_{position}" for position in range(2, self.arms))]
+        columns = {"user_id": user_ids(chosen, self.ids), "arm": pa.array(arms).take(rng.integers(0, self.arms, size))}
+        if self.late:
+            hours = rng.uniform(0, 24 * self.days, size) * (rng.random(size) < self.late)
+            columns["assigned_at"] = _times(self.first_day, hours)
+        if self.countries:
+            columns["country"] = pa.array(["br", "de", "in", "jp", "us"]).take(rng.integers(0, 5, size))
+        return pa.table(columns)
 
 
-def mixed_assignments(data: Path, users: int, first_day: int, days: int) -> Path:
-    """All users, each with a country. Half are assigned as `first_day` begins, and the others over `days` days."""
-    file = data / f"assignments-{users}-mixed-{first_day}-{days}" / "part.parquet"
-    if not file.exists():
-        rng = np.random.default_rng(1000)
-        hours = rng.uniform(0, 24 * days, users) * (rng.random(users) < 0.5)
-        columns = {
-            "user_id": scattered(np.arange(users)),
-            "arm": pa.array(["control", "treatment"]).take(rng.integers(0, 2, users)),
-            "assigned_at": _times(first_day, hours),
-            "country": pa.array(["br", "de", "in", "jp", "us"]).take(rng.integers(0, 5, users)),
-        }
-        file.parent.mkdir(parents=True, exist_ok=True)
-        pq.write_table(pa.table(columns), file)
-    return file.parent
+def user_ids(numbers: NDArray[np.int64], ids: str) -> pa.Array:
+    return _uuids(numbers + 2**40) if ids == "uuid" else pa.array(scattered(numbers))
 
 
 def scattered(numbers: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -7,23 +7,23 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.commands import flywheel, medians, ratio, timed, write_config
-from benchmarks.logs import START, Log, assignments
+from benchmarks.commands import Run, flywheel, medians, ratio, timed, write_config
+from benchmarks.logs import START, Assignments, Log
 
 RUNNING, EXPERIMENTS, DAYS = 10, 100, 365
 LOG = Log(2_000_000, 200_000, days=20)
 TODAY = START + dt.timedelta(LOG.days - 1)
 
 
-def run(config: Path, label: str) -> float:
-    return timed(label, flywheel("daily", "--config", config, "--as-of", TODAY)).seconds
+def run(config: Path, label: str) -> Run:
+    return timed(label, flywheel("daily", "--config", config, "--as-of", TODAY))
 
 
 def project(folder: Path, data: Path, days: int) -> Path:
     """Ten running experiments and ninety that have left the configuration, each with this many earlier reports."""
     folder.mkdir()
     listed = "".join(f"[[experiments]]\nid = 'e{number}'\nstart = {START}\n" for number in range(RUNNING))
-    tables = LOG.path(data), assignments(data, LOG.users, 0.2, RUNNING)
+    tables = LOG.path(data), Assignments(LOG.users, 0.2, RUNNING).path(data)
     config = write_config(folder / "flywheel.toml", *tables, experiments=listed)
     run(config, "making a report to copy")
 
@@ -52,7 +52,7 @@ def main() -> None:
             config = project(Path(scratch, str(days)), args.data.resolve(), days)
             commands[days] = partial(run, config, f"{days} days of reports")
         times = medians(commands, args.rounds)
-    ratio("a year of reports over one day of them", times[DAYS] / times[1])
+    ratio("a year of reports over one day of them", times[DAYS].seconds / times[1].seconds)
 
 
 if __name__ == "__main__":

@@ -11,14 +11,14 @@ from pathlib import Path
 import pyspark
 
 from benchmarks.commands import flywheel, ratio, timed, write_config
-from benchmarks.logs import Log, assignments
+from benchmarks.logs import Assignments, Log
 
 _CLUSTER = "--master local-cluster[1,2,6144] --executor-memory 6g --driver-memory 1g --conf spark.ui.enabled=false"
 
 
 def driver_bytes(log: Log, data: Path) -> int:
     with tempfile.TemporaryDirectory() as folder:
-        config = write_config(Path(folder, "flywheel.toml"), log.path(data), assignments(data, log.users, 0.5))
+        config = write_config(Path(folder, "flywheel.toml"), log.path(data), Assignments(log.users).path(data))
         logged = ("spark.eventLog.enabled=true", f"spark.eventLog.dir={folder}", "spark.eventLog.compress=false")
         variables = {
             "PYSPARK_SUBMIT_ARGS": f"{_CLUSTER} {' '.join(f'--conf {one}' for one in logged)} pyspark-shell",

@@ -5,13 +5,13 @@ import sys
 import tempfile
 from functools import partial
 
-from benchmarks.commands import flywheel, medians, ratio, timed
+from benchmarks.commands import Run, flywheel, medians, ratio, timed
 
 _BARE = "from pyspark.sql import SparkSession; SparkSession.builder.getOrCreate().range(1).collect()"
 
 
-def _seconds(label: str, command: list[object]) -> float:
-    return timed(label, command, {"SPARK_LOCAL_IP": "127.0.0.1"}).seconds
+def _run(label: str, command: list[object]) -> Run:
+    return timed(label, command, {"SPARK_LOCAL_IP": "127.0.0.1"})
 
 
 def main() -> None:
@@ -25,7 +25,8 @@ def main() -> None:
             "tiny, on Spark": flywheel("analyze", "--config", args.tiny, "--out", out, "--engine", "spark"),
             "laptop, default engine": flywheel("analyze", "--config", args.laptop, "--out", out),
         }
-        times = medians({label: partial(_seconds, label, command) for label, command in commands.items()}, 3)
+        costs = medians({label: partial(_run, label, command) for label, command in commands.items()}, 3)
+    times = {label: cost.seconds for label, cost in costs.items()}
     ratio("the tiny log over the bare start", times["tiny, on Spark"] / times["bare start"], "at most 1.75")
     ratio("the laptop's log over the bare start", times["laptop, default engine"] / times["bare start"], "at most 0.5")
 

@@ -3,8 +3,6 @@
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from pyspark.sql import Column as Expression
-from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark.advice import Message, Setting, Under, joined
@@ -244,14 +242,12 @@ def resharers(facts: InputFacts) -> Check | None:
 
 def count_resharers(facts: InputFacts) -> Resharers:
     """Whether each reshare's sender is the one who received its parent."""
-
-    def of_parent(name: str) -> Expression:
-        return F.max(F.when(~F.col("as_child"), F.col(name))).over(Frame.partitionBy("family"))
-
     if not has_parents(facts.log.source):
         return Resharers(0, 0, 0)
-    rows = facts.sample.families.withColumns({"sharer": of_parent("sender_id"), "viewer": of_parent("receiver_id")})
-    children = rows.where("as_child AND generation > 1 AND viewer IS NOT NULL")
+    rows = facts.sample.families
+    ends = F.max("sender_id").alias("sharer"), F.max("receiver_id").alias("viewer")
+    parents = rows.where("NOT as_child").groupBy("family").agg(*ends).where("viewer IS NOT NULL")
+    children = rows.where("as_child AND generation > 1").join(parents, "family", "inner")
     upstream = "count(CASE WHEN sender_id != viewer AND sender_id = sharer THEN 1 END)"
     renamed = "count(CASE WHEN sender_id != viewer AND sender_id != sharer THEN 1 END)"
     counts = children.selectExpr("count(*) AS reshares", f"{upstream} AS upstream", f"{renamed} AS renamed")

@@ -32,7 +32,7 @@ from flywheel_spark.pipeline.log import (
     read_history,
     views_of,
 )
-from flywheel_spark.pipeline.per_user import Timing, UserSource, columns_in, everyone, view_source
+from flywheel_spark.pipeline.per_user import Term, Timing, UserSource, columns_in, everyone, view_source
 from flywheel_spark.pipeline.rows import NO_SENDER, amount_names, counts_in, share_time, value_name, value_names, within
 from flywheel_spark.pipeline.sample import daily_strides, sample_views
 from flywheel_spark.pipeline.task import Task
@@ -223,7 +223,7 @@ def _sums(
     conditions = {period: plan.newly_final(window) for period, window in windows.items()}
     source = view_source(views, conditions, window_counts(fresh, plan.days.until(plan.cutoff)).used)
 
-    amounts: dict[Column, str] = {}
+    amounts: dict[Column, Term] = {}
     resumed = {}
     for window in windows.values():
         days = final[window]
@@ -373,8 +373,8 @@ def _stored_source(summed: DataFrame, periods: Mapping[Period, Period], users: i
         for stored in present:
             column = stored.over(new)
             selected.append(F.col(stored).alias(f"stored_{column}"))
-            amount = f"CAST(stored_{column} AS {kinds[stored]})"
-            amounts[column] = amount if new.days is None else f"CASE WHEN assigned IS NULL THEN {amount} END"
+            amount = Term(f"CAST(stored_{column} AS {kinds[stored]})")
+            amounts[column] = amount if new.days is None else amount.where("assigned IS NULL")
     return UserSource(summed.where(active).select("user_id", *selected), amounts, users)
 
 

@@ -22,7 +22,7 @@ from flywheel_spark.daily.state import Base
 from flywheel_spark.engine.frames import reused, stacked
 from flywheel_spark.inputs import AssignmentTable
 from flywheel_spark.pipeline.cohort import LONG_AGO, enrolled, first_assigned, has_own_time
-from flywheel_spark.pipeline.per_user import UserSource, columns_in, merged_sums, same_ids
+from flywheel_spark.pipeline.per_user import Term, UserSource, columns_in, merged_sums, same_ids
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import Column
 from flywheel_spark.window import Window, midnight
@@ -77,7 +77,7 @@ class LateUsers:
 
         users = stacked(parts)
         rows = stacked([users, _of_users(views.frame, users.where("counted"))])
-        return rows.groupBy(*_KEYS).agg(F.max("counted").alias("counted"), *merged_sums(sources, columns))
+        return merged_sums(rows, _KEYS, [F.max("counted").alias("counted")], sources, columns)
 
     def _within(self, final: FinalDays) -> DataFrame | None:
         """Those who need a row for these days."""
@@ -109,7 +109,7 @@ def stored_since(table: DataFrame, final: FinalDays, users: int) -> tuple[DataFr
     counted = table.where("counted").drop("counted")
     amounts = {}
     for column, amount in _amounts(table, final).items():
-        amounts[column] = f"CASE WHEN summed_from = assigned THEN {amount} END"
+        amounts[column] = amount.where("summed_from = assigned")
     return counted.select(_KEYS), UserSource(counted.withColumnRenamed("assigned", "summed_from"), amounts, users)
 
 
@@ -138,12 +138,12 @@ def _of_users(rows: DataFrame, users: DataFrame) -> DataFrame:
     return keyed.join(rows.withColumnRenamed("user_id", "id"), "id", "inner").drop("id")
 
 
-def _amounts(table: DataFrame, final: FinalDays) -> dict[Column, str]:
+def _amounts(table: DataFrame, final: FinalDays) -> dict[Column, Term]:
     kinds = dict(table.dtypes)
     amounts = {}
     for period in (*final.timed_periods, *final.band_periods):
         for column in columns_in(table, period):
-            amounts[column] = f"CAST({column} AS {kinds[column]})"
+            amounts[column] = Term(f"CAST({column} AS {kinds[column]})")
     return amounts
 
 

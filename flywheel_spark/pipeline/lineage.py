@@ -12,7 +12,7 @@ from flywheel_spark.engine.frames import broadcast_if_small, reused, stacked
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps
-from flywheel_spark.pipeline.per_user import UserSource
+from flywheel_spark.pipeline.per_user import Term, UserSource
 from flywheel_spark.pipeline.rows import NO_SENDER, USED, share_time
 from flywheel_spark.stats.columns import (
     FEWEST_DEEP_VIEWS,
@@ -58,7 +58,7 @@ def first_order_source(views: DataFrame) -> UserSource:
     parents = views.select("event_id", "sender_id").join(offspring, "event_id", "inner")
     # Without de-duplication an id may repeat; its offspring are still credited once.
     credit = parents.groupBy("event_id").agg(F.min("sender_id").alias("user_id"), F.min(FIRST_ORDER).alias(FIRST_ORDER))
-    return UserSource(credit.drop("event_id"), {FIRST_ORDER: f"CAST({FIRST_ORDER} AS BIGINT)"}, rows=0)
+    return UserSource(credit.drop("event_id"), {FIRST_ORDER: Term(f"CAST({FIRST_ORDER} AS BIGINT)")}, rows=0)
 
 
 class _Deep(NamedTuple):
@@ -128,8 +128,8 @@ def _source(found: list[_Deep], period: Period) -> UserSource:
     for depth, views, by_day in found:
         frames.append(views.selectExpr("sender_id AS user_id", "day", "time", *share_time(views), f"{depth} AS {role}"))
         frames.append(views.selectExpr("receiver_id AS user_id", "day", "time", f"{-depth} AS {role}"))
-        amounts[sent_from(depth).over(period)] = f"CAST({role} = {depth} AS BIGINT)"
-        amounts[received_from(depth).over(period)] = f"CAST({role} = {-depth} AS BIGINT)"
+        amounts[sent_from(depth).over(period)] = Term("1L", f"{role} = {depth}")
+        amounts[received_from(depth).over(period)] = Term("1L", f"{role} = {-depth}")
         for day, count in by_day.items():
             log_sums.append(LogSum(day, None, {sent_from(depth): count}))
             rows += 2 * count

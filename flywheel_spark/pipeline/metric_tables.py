@@ -26,7 +26,7 @@ from flywheel_spark.pipeline.metric_values import (
     latest_rows,
     with_listed_ids,
 )
-from flywheel_spark.pipeline.per_user import UserSource, narrowed, same_ids
+from flywheel_spark.pipeline.per_user import Term, UserSource, narrowed, same_ids
 from flywheel_spark.pipeline.rows import InvalidRows, bounded_day, is_filled, require_valid, within, within_or_undated
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.stats.columns import COUNTED, MAIN, OWN, PRE, SINCE, Column, Period, after_warm_up
@@ -221,16 +221,18 @@ class _Reader:
                 periods = [PRE] if own.period == PRE else self._periods_in_window
                 stands_for |= {own.over(period): own for period in periods}
         stands_for |= {Column(OWN, whole.metric): whole for whole in columns if whole.amount == WHOLE}
-        amounts = {column: f"CAST({name} AS DOUBLE)" for column, name in stands_for.items()}
+        amounts = {column: Term(f"CAST({name} AS DOUBLE)") for column, name in stands_for.items()}
         return UserSource(users.select("user_id", *dict.fromkeys(stands_for.values())), amounts, counts.invalid.rows)
 
     def _who_counts(self, listed: DataFrame, windows: OwnWindows, metrics: Mapping[int, MetricSource]) -> UserSource:
         flags = []
-        amounts: dict[Column, str] = {}
+        amounts: dict[Column, Term] = {}
         for position, metric in metrics.items():
             flag = Column(COUNTED, position)
             flags.append(f"{windows.counts(metric)} AS {flag}")
-            amounts |= {flag.over(period): f"CAST({flag} AS DOUBLE)" for period in (*self._periods_in_window, PRE)}
+            amounts |= {
+                flag.over(period): Term(f"CAST({flag} AS DOUBLE)") for period in (*self._periods_in_window, PRE)
+            }
         return UserSource(listed.where("arm >= 0").selectExpr("user_id", *flags), amounts, rows=0)
 
     @property

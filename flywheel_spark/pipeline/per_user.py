@@ -1,8 +1,10 @@
 """The per-user table: the sources that add to its columns, summed by user in one shuffle."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame
@@ -28,6 +30,16 @@ from flywheel_spark.stats.columns import (
 from flywheel_spark.window import MICROSECONDS_A_DAY
 
 
+class Term(NamedTuple):
+    """SQL for what a row adds to a column: its `value`, where that is not null and the `condition` holds."""
+
+    value: str
+    condition: str = ""
+
+    def where(self, condition: str) -> "Term":
+        return Term(self.value, f"{self.condition} AND {condition}" if self.condition else condition)
+
+
 @dataclass(frozen=True)
 class Timing:
     """When the periods begin that count from each user's assignment. Times are microseconds since 1970."""
@@ -38,8 +50,8 @@ class Timing:
     """The window's start, or without one that of the log's first day."""
     by_share_time: bool = False
 
-    def restricted(self, amount: str, column: Column) -> str:
-        """SQL for what a row adds to such a column, from what it adds to the window. A row with no time counts."""
+    def restricted(self, amount: Term, column: Column) -> Term:
+        """What a row adds to such a column, from what it adds to the window. A row with no time counts."""
         days = column.period.days
         assert days is not None
         if column.period.in_window:
@@ -47,7 +59,7 @@ class Timing:
         else:
             began = f"coalesce(assigned, {moment(self.start)})"
         clock = "coalesce(shared, time)" if self.by_share_time and column.goes_by_share_time else "time"
-        return f"CASE WHEN coalesce({clock} >= {began} + {days * MICROSECONDS_A_DAY}L, TRUE) THEN {amount} END"
+        return amount.where(f"coalesce({clock} >= {began} + {days * MICROSECONDS_A_DAY}L, TRUE)")
 
 
 def moment(time: int | None) -> str:
@@ -61,11 +73,11 @@ class UserSource:
 
     frame: DataFrame
     """Any number of rows per user_id, with a `day` and a `time` if they have those."""
-    amounts: Mapping[Column, str]
-    """By column of the per-user table, SQL for what one row adds to it.
+    amounts: Mapping[Column, Term]
+    """By column of the per-user table, what one row adds to it.
 
-    Frames are stacked, so this must be null where the frame's own columns are null. It must also name its type, which
-    Sail can lose for a column that only some of the frames have.
+    Frames are stacked, so this must be nothing where the frame's own columns are null. A value must also name its
+    type, which Sail can lose for a column that only some of the frames have.
     """
     rows: int
     """About how many rows the frame has."""
@@ -74,7 +86,7 @@ class UserSource:
     timing: Timing | None = None
     """With it, the rows add to the periods that count from each user's assignment too, by their `time`."""
 
-    def amount(self, column: Column) -> str | None:
+    def amount(self, column: Column) -> Term | None:
         if column in self.amounts or column.period.days is None or self.timing is None:
             return self.amounts.get(column)
         whole = self.amounts.get(column.over(MAIN))
@@ -92,25 +104,41 @@ def needed_for(sources: Sequence[UserSource], columns: Sequence[Column]) -> list
     return [source for source in sources if any(map(source.amount, columns))]
 
 
-def merged_sums(sources: Sequence[UserSource], columns: Sequence[Column]) -> list[Expression]:
-    """The aggregates of a groupBy on user_id, over the stacked frames."""
-    return [_sum(sources, column).alias(column) for column in columns]
+def merged_sums(
+    rows: DataFrame,
+    keys: Sequence[str],
+    labels: Sequence[Expression],
+    sources: Sequence[UserSource],
+    columns: Sequence[Column],
+) -> DataFrame:
+    """The sources' stacked rows, grouped by these keys: the keys, the aggregates `labels`, and the columns.
+
+    Many columns share a condition, so each condition is evaluated once for a row.
+    """
+    flags: dict[str, str] = {}
+
+    def total(term: Term) -> str:
+        if not term.condition:
+            return f"coalesce(sum({term.value}), 0)"
+        flag = flags.setdefault(term.condition, f"counts_{len(flags)}")
+        return f"coalesce(sum({term.value}) FILTER (WHERE {flag}), 0)"
+
+    sums = [F.expr(_sum(sources, column, total)).alias(column) for column in columns]
+    flagged = rows.selectExpr("*", *(f"({condition}) <=> TRUE AS {flag}" for condition, flag in flags.items()))
+    return flagged.groupBy(*keys).agg(*labels, *sums)
 
 
-def _sum(sources: Sequence[UserSource], column: Column) -> Expression:
+def _sum(sources: Sequence[UserSource], column: Column, total: Callable[[Term], str]) -> str:
     """A sum of nothing is exactly zero."""
+    of = partial(_sum, sources, total=total)
     if column in EARLY_PARTS:
-        early = F.lit(0)
-        for sent in EARLY_PARTS[column]:
-            early += _sum(sources, sent) - _sum(sources, sent.over(SINCE))
-        return early
-    if column.amount.terms:
-        derived = sum((_sum(sources, term) for term in over(column.period, column.amount.terms)), F.lit(0))
-        for flag in over(column.period, column.amount.among):
-            derived *= _sum(sources, flag)
-        return derived
-    amounts = [amount for source in sources if (amount := source.amount(column))]
-    return F.expr(f"sum(coalesce({', '.join(amounts)}, 0))")
+        parts = [f"({of(sent)} - {of(sent.over(SINCE))})" for sent in EARLY_PARTS[column]]
+    elif column.amount.terms:
+        parts = [of(term) for term in over(column.period, column.amount.terms)]
+    else:
+        parts = [total(term) for source in sources if (term := source.amount(column))]
+    factors = [of(flag) for flag in over(column.period, column.amount.among)]
+    return " * ".join([f"({' + '.join(parts) or '0L'})", *factors])
 
 
 def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count: int) -> UserSource:
@@ -134,7 +162,7 @@ def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count
     return UserSource(_row_per_user(views.where(wanted), flags), amounts, 2 * count)
 
 
-def _amount(column: Column, flag: str | None, weighted: bool) -> str:
+def _amount(column: Column, flag: str | None, weighted: bool) -> Term:
     generation = "role" if column.is_sent else "-role"
     tests = [f"{generation} >= {column.amount.shallowest}"]
     if column.amount.deepest:
@@ -143,9 +171,9 @@ def _amount(column: Column, flag: str | None, weighted: bool) -> str:
         tests.append(flag)
     counts = " AND ".join(tests)
     if column.metric is None and not weighted:
-        return f"CAST({counts} AS BIGINT)"
+        return Term("1L", counts)
     amount = "weight" if column.metric is None else value_name(column.metric)
-    return f"CASE WHEN {counts} THEN CAST({amount} AS DOUBLE) END"
+    return Term(f"CAST({amount} AS DOUBLE)", counts)
 
 
 def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
@@ -182,7 +210,7 @@ def everyone(sources: Sequence[UserSource], columns: Sequence[Column]) -> DataFr
     frames = [source.frame for source in sources]
     widest = max(frames, key=lambda frame: _id_type(frame) == "string")
     rows = stacked(same_ids(frame, widest) for frame in frames).drop("day")
-    return _with_assigned(rows, None, count).groupBy("user_id").agg(*merged_sums(sources, columns))
+    return merged_sums(_with_assigned(rows, None, count), ["user_id"], [], sources, columns)
 
 
 def per_user_by_look(
@@ -194,9 +222,7 @@ def per_user_by_look(
     rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort.assigned, 0)
     repeated = rows.select("*", F.posexplode(days).alias("look", "last_day"))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("last_day")))
-    table = so_far.groupBy("look", "user_id").agg(
-        agreed_group(cohort), *agreed_team(cohort), *merged_sums(sources, columns)
-    )
+    table = merged_sums(so_far, ["look", "user_id"], [agreed_group(cohort), *agreed_team(cohort)], sources, columns)
     return table.where(F.col("arm") >= 0)
 
 
@@ -220,7 +246,7 @@ def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     labels = [agreed_group(cohort), *agreed_segments(cohort), *agreed_team(cohort)]
     if cohort.late:
         labels.append(F.max("assigned").alias("assigned"))
-    return rows.groupBy("user_id").agg(*labels, *merged_sums(sources, columns))
+    return merged_sums(rows, ["user_id"], labels, sources, columns)
 
 
 def _id_type(frame: DataFrame) -> str:

@@ -200,15 +200,12 @@ def summarised(
                     frame, regulars = per_user_with_contacts(totals, columns + bands, cohort, design, caches)
                 else:
                     frame = per_user(totals.sources, columns + bands, cohort)
-                if bands:
-                    frame = caches.enter_context(reused(frame))
+                if bands and middle is not None:
+                    sent = F.when(F.col("assigned") >= middle, F.col(sent_from_day(design.anchor.rollout.warm_up_days)))
+                    frame = frame.withColumn(OF_LATER_HALF, sent.otherwise(0))
+                    bands += (OF_LATER_HALF,)
                 table = UserTable(frame, cohort.groups, columns, cohort.rows, labels)
-            users, conflicts = users_of(table, caches)
-            if bands and middle is not None:
-                sent = F.when(F.col("assigned") >= middle, F.col(sent_from_day(design.anchor.rollout.warm_up_days)))
-                table = replace(table, frame=frame.withColumn(OF_LATER_HALF, sent.otherwise(0)))
-                bands += (OF_LATER_HALF,)
-            by_band = _moments(replace(table, columns=bands, labels=())) if bands else {}
+            users, conflicts, by_band = _users_with_bands(table, bands, caches)
 
         by_segment = []
         for label, (name, values) in zip(labels, segments.items(), strict=True):
@@ -216,8 +213,17 @@ def summarised(
         yield Summary(users, conflicts, by_segment, regulars, by_band)
 
 
-def _moments(table: UserTable) -> dict[Group, Moments]:
-    """The bands are a table apart, since few users agree in them and in all other columns too; see `users_of`."""
-    with ExitStack() as caches:
-        users, _ = users_of(table, caches)
-        return users.moments()
+def _users_with_bands(
+    table: UserTable, bands: tuple[Column, ...], caches: ExitStack
+) -> tuple[Users[Group], int, dict[Group, Moments]]:
+    """The `users_of` the table, and the moments of its frame's further columns `bands`."""
+    if not bands:
+        return *users_of(table, caches), {}
+    if not table.may_repeat:
+        users, conflicts = users_of(replace(table, columns=table.columns + bands), caches)
+        return users, conflicts, {group: moments.select(bands) for group, moments in users.moments().items()}
+    # The bands are then a table apart, since few users agree in them and in all other columns too.
+    table = replace(table, frame=caches.enter_context(reused(table.frame)))
+    with ExitStack() as own_caches:
+        by_band = users_of(replace(table, columns=bands, labels=()), own_caches)[0].moments()
+    return *users_of(table, caches), by_band

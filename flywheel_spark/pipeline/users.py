@@ -13,8 +13,8 @@ that are larger than a bucket.
 import math
 import os
 import pickle
-import threading
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -45,8 +45,8 @@ _ROOM_FOR_CHANCE = 1.25
 """Blocks are chosen by hash, so some have more users than the average."""
 _STATISTICS = "flywheel_spark.stats"
 """An executor with another version of this package could give wrong numbers without an error."""
-_ONE_BLOCK_AT_A_TIME = threading.Lock()
-"""Sail runs all its tasks in one process, where they would fight over NumPy's threads and add up their memory."""
+_ONE_THREAD = ThreadPoolExecutor(1, "flywheel-blocks")
+"""Sail runs all its tasks in one process, where each thread that summarised a block would keep that much memory."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,11 @@ class UserTable:
         return len(self.columns) + len(self.labels) + (5 if self.in_teams else 3)
 
     @property
+    def may_repeat(self) -> bool:
+        """Whether many users may agree in every column, as they do in counts of the window's views."""
+        return not self.in_teams and all(column.amount.counts_views and column.period != PRE for column in self.columns)
+
+    @property
     def is_narrow(self) -> bool:
         """Such a table of counts nearly always has few different vectors, and may have three times MOST_VECTORS."""
         return len(self.columns) + len(self.labels) <= _FEW_COLUMNS
@@ -92,8 +97,7 @@ def driver_cells() -> int:
 def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
     """The table's users, who can be asked until `caches` is closed; and how many are listed in two arms."""
     frame, most_cells = table.frame, driver_cells()
-    only_counts = all(column.amount.counts_views and column.period != PRE for column in table.columns)
-    if only_counts and not table.in_teams:
+    if table.may_repeat:
         if not table.is_narrow and table.most_rows > MOST_VECTORS:
             frame = caches.enter_context(reused(frame))  # there may be too many vectors, and then it is read again
         if (vectors := _distinct_vectors(frame, table)) is not None:
@@ -113,7 +117,7 @@ def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
     if rows * table.width <= most_cells:
         return _in_memory(_collected(frame), table)
     driver_blocks = math.ceil(_ROOM_FOR_CHANCE * rows * table.width / most_cells)
-    blocks = _LargeTable(frame, table.groups, partitions, driver_blocks, caches)
+    blocks = _LargeTable(frame, table, partitions, driver_blocks, caches)
     return Users(table.groups, table.columns, blocks.ask, table.in_teams), conflicts
 
 
@@ -168,10 +172,11 @@ class _LargeTable:
     """A cached table that the driver may not hold. Each question is one pass over it."""
 
     def __init__(
-        self, frame: DataFrame, groups: Sequence[Group], partitions: int, driver_blocks: int, caches: ExitStack
+        self, frame: DataFrame, table: UserTable, partitions: int, driver_blocks: int, caches: ExitStack
     ) -> None:
         self._frame = frame
-        self._groups = groups
+        self._groups = table.groups
+        self._order = ["arm", *table.labels[:1]]
         self._partitions = partitions
         self._driver_blocks = min(driver_blocks, BUCKETS)
         self._caches = caches
@@ -189,7 +194,7 @@ class _LargeTable:
             return reduce(merge, self._on_driver(question), {})
 
     def _on_executors(self, question: Question) -> Iterator[dict]:
-        task = partial(_answer, question, self._groups, code_digest(_STATISTICS))
+        task = partial(_answer, question, self._groups, self._order, code_digest(_STATISTICS))
         answers = self._frame.mapInArrow(task, "answer binary")
         # The shuffle lets all tasks run at once, while the driver fetches and merges a few answers at a time.
         for row in answers.repartition(self._partitions).toLocalIterator():
@@ -202,16 +207,19 @@ class _LargeTable:
 
 
 def _answer(
-    question: Question, groups: Sequence[Group], version: str, batches: Iterable[pa.RecordBatch]
+    question: Question, groups: Sequence[Group], order: Sequence[str], version: str, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """On an executor: one row, with the merged answers for one partition."""
     if code_digest(_STATISTICS) != version:
         raise RuntimeError("This executor has another version of flywheel_spark than the driver.")
-    found: dict = {}
-    for rows in _gathered(batches):
-        with _ONE_BLOCK_AT_A_TIME:
-            found = merge(found, question(_by_group(_block(rows), groups)))
-    yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(found)]})
+
+    def answer(rows: pa.Table) -> dict:
+        # In this order, a block is split by arm and by segment without a copy. Sail would drop a sort of the table.
+        ordered = rows.sort_by([(name, "ascending") for name in order])
+        return question(_by_group(_block(ordered), groups))
+
+    answers = (_ONE_THREAD.submit(answer, rows).result() for rows in _gathered(batches))
+    yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(reduce(merge, answers, {}))]})
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

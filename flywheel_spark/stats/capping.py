@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flywheel_spark.stats.columns import MOST_GENERATIONS, Y_D, Y_S, Column, Period, sent_columns, sent_from
+from flywheel_spark.stats.columns import MOST_GENERATIONS, Y_D, Y_S, Column, Period, distinct, sent_columns, sent_from
 from flywheel_spark.stats.metrics import LogMetric
 from flywheel_spark.stats.moments import Array, Histogram
 from flywheel_spark.stats.users import Block, Key, Users
@@ -35,15 +35,18 @@ class Cap:
         if self.others:
             limited = self.others.applied(block, [column for column in sent if column.period != self.period])
             sent = [column for column in sent if column.period == self.period]
+        kept = {}
+        for period in distinct(column.period for column in sent):
+            views = block[Y_D.over(period)] + block[Y_S.over(period)]
+            kept[period] = self.limit / np.maximum(views, self.limit)
         for column in sent:
-            views = block[Y_D.over(column.period)] + block[Y_S.over(column.period)]
-            limited[column] = block[column] * self.limit / np.maximum(views, self.limit)
+            limited[column] = block[column] * kept[column.period]
 
         restored: dict[str, Array] = {}
         for column, weights in self.terms.items():
             # Not a matrix product, whose rounding could tell two identical users apart.
             terms = [weight * limited[term.over(self.period)] for term, weight in weights.items()]
-            restored[column.over(self.period)] = np.sum(terms, axis=0)
+            restored[column.over(self.period)] = sum(terms[1:], terms[0])
         return limited | restored
 
 

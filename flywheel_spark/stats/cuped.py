@@ -49,13 +49,15 @@ class Regression:
         A user who alone determines a coefficient has h = 1 and r = 0, and counts with u. A team counts as one
         user at its means, whose weight and leverage are those of all its users.
         """
-        u = block.matrix(self.adjustment.columns) - self.mean
-        x = block.matrix(self.adjustment.covariates) - self.covariate_mean
-        residual = u - x @ self.slopes
-        leverage = block.sizes * (1 / self.users + np.sum((x @ self.leverage_axes.T) ** 2, axis=1))
-        in_mean = block.sizes * (1 / self.users + x @ self.tilt)
+        # With one row for each column, every step runs along memory.
+        u = (block.matrix(self.adjustment.columns) - self.mean).T
+        x = (block.matrix(self.adjustment.covariates) - self.covariate_mean).T
+        residual = u - self.slopes.T @ x
+        sizes = block.sizes
+        leverage = sizes * (1 / self.users + np.sum((self.leverage_axes @ x) ** 2, axis=0))
+        in_mean = sizes * (1 / self.users + self.tilt @ x)
         weight = block.copies * in_mean**2 / ((1 - leverage) ** 2 + _LEVERAGE_FLOOR)
-        return np.asarray((residual.T * weight) @ residual + _LEVERAGE_FLOOR * (u.T * weight) @ u)
+        return np.asarray((residual * weight) @ residual.T + _LEVERAGE_FLOOR * (u * weight) @ u.T)
 
 
 def adjusted_means(

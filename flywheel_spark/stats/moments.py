@@ -229,10 +229,12 @@ def moments_of(rows: Array, names: Sequence[str], copies: Array | None = None) -
     copies = np.ones(len(rows)) if copies is None else copies
     users = int(copies.sum())
     mean = copies @ rows / max(users, 1)
-    mean += copies @ (rows - mean) / max(users, 1)  # takes out the rounding, so that a constant has no variance
     centred = rows - mean
-    cov = (centred.T * copies) @ centred / max(users - 1, 1)
-    return Moments(users, mean, (cov + cov.T) / 2, names)
+    rounding = copies @ centred / max(users, 1)  # it is taken out, so that a constant has no variance
+    centred -= rounding
+    centred *= np.sqrt(copies)[:, None]
+    cov = centred.T @ centred / max(users - 1, 1)
+    return Moments(users, mean + rounding, (cov + cov.T) / 2, names)
 
 
 @dataclass(frozen=True, eq=False)

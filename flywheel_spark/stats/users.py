@@ -69,11 +69,12 @@ class Block:
         return Block({name: column[rows] for name, column in self.columns.items()}, self.copies[rows])
 
     def split(self, label: str) -> dict[int, "Block"]:
-        """By the code in this column, which is a whole number."""
-        ordered = self.take(np.argsort(self[label], kind="stable"))
-        codes, starts = np.unique(ordered[label], return_index=True)
-        bounds = pairwise([*starts, len(self.copies)])
-        return {int(code): ordered.take(slice(*rows)) for code, rows in zip(codes, bounds, strict=True)}
+        """By the code in this column, which is a whole number. Rows that are in its order already are not copied."""
+        is_ordered = (np.diff(self[label]) >= 0).all()
+        ordered = self if is_ordered else self.take(np.argsort(self[label], kind="stable"))
+        codes = ordered[label]
+        starts = np.flatnonzero(np.diff(codes, prepend=-np.inf))
+        return {int(codes[first]): ordered.take(slice(first, end)) for first, end in pairwise([*starts, len(codes)])}
 
 
 def concatenated(blocks: Sequence[Block]) -> Block:

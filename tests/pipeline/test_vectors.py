@@ -8,7 +8,7 @@ from flywheel_spark.config import Config
 from flywheel_spark.inputs import read_assignments
 from flywheel_spark.pipeline.enrolment import enrol, read_assigned
 from flywheel_spark.pipeline.log import prepared
-from flywheel_spark.pipeline.per_user import UserSource, everyone, may_belong, per_user
+from flywheel_spark.pipeline.per_user import Term, UserSource, everyone, may_belong, per_user
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import totalled
 from flywheel_spark.stats.columns import Amount, Column, vector
@@ -71,9 +71,9 @@ def test_the_sums_of_sources_merge_by_name(spark):
     unused = spark.createDataFrame([(4, 1)], "user_id long, other long")
     revenue, count, others = (Column(Amount(name)) for name in ("revenue", "orders", "others"))
     sources = [
-        UserSource(orders, {revenue: "paid", count: "CAST(paid > 0 AS BIGINT)"}, 3),
-        UserSource(earlier, {revenue: "CAST(spent AS DOUBLE)", count: "CAST(times AS BIGINT)"}, 2),
-        UserSource(unused, {others: "other"}, 1),
+        UserSource(orders, {revenue: Term("paid"), count: Term("1L", "paid > 0")}, 3),
+        UserSource(earlier, {revenue: Term("CAST(spent AS DOUBLE)"), count: Term("CAST(times AS BIGINT)")}, 2),
+        UserSource(unused, {others: Term("other")}, 1),
     ]
     assert sorted(everyone(sources, [revenue, count]).collect()) == [(1, 16.5, 5), (2, 0.0, 0), (3, 1.0, 1)]
 
