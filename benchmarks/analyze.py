@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.commands import Run, compare, effect, flywheel, in_full, medians, require_agreement, timed, write_config
 from benchmarks.logs import START, Assignments, Log
+from flywheel_spark.limits import MAX_ARMS, MAX_METRICS, MAX_SEGMENT_VALUES
 
 _OPEN_FILES = 256
 _YEAR = Log(events=10_220, users=1000, days=365)
@@ -34,6 +35,8 @@ class Case:
     spillover: bool = False
     full: bool = False
     """Whether it has the log's metrics, a cap and a segment."""
+    countries: int = 5
+    """The values of that segment."""
     without: str = ""
     """The name of one of `shortcuts`, to turn it off."""
 
@@ -43,7 +46,9 @@ class Case:
 
     @property
     def assignments(self) -> Assignments:
-        users = Assignments(self.log.users, self.share, arms=self.arms, ids=self.log.ids, countries=self.full)
+        users = Assignments(
+            self.log.users, self.share, arms=self.arms, ids=self.log.ids, countries=self.countries * self.full
+        )
         if not self.late:
             return users
         return replace(users, late=self.late, first_day=self.pre_period_days, days=self.log.days - self.pre_period_days)
@@ -59,7 +64,7 @@ class Case:
         if self.cuped:
             words.append("spillover" if self.spillover else "CUPED")
         if self.full:
-            words.append(f"{self.log.metrics} metrics, a cap and a segment")
+            words.append(f"{self.log.metrics} metrics, a cap and {self.countries} countries")
         if self.log.top_sender:
             words.append(f"one sender has {self.log.top_sender:.0%}")
         if self.log.files_per_day > 1:
@@ -122,6 +127,13 @@ def growth(log: Log) -> list[Comparison]:
     return comparisons
 
 
+def at_the_limits(log: Log) -> list[Comparison]:
+    """For their memory, on a hundredth of the full configuration's log."""
+    base = _in_full("sail", _smaller(log, 100), metrics=MAX_METRICS)
+    cases = replace(base, countries=MAX_SEGMENT_VALUES), replace(base, arms=MAX_ARMS, countries=1)
+    return [(case, base, "within 2 GB") for case in cases]
+
+
 def with_depths(log: Log) -> list[Comparison]:
     return [(Case("spark", log, derive_depth=True), Case("spark", log), "")]
 
@@ -168,6 +180,8 @@ def shortcuts(log: Log) -> list[Comparison]:
         ("by_key", Case("sail", log)),
         ("bitmaps", Case("sail", log)),
         ("heaps", _in_full("sail", log)),
+        ("packed", _in_full("spark", log)),
+        ("hashed_ids", _with_uuids("spark", log)),
         ("folder_days", Case("sail", log)),
         ("depth_bitmaps", Case("sail", log, derive_depth=True)),
         ("tidy_ids", _with_uuids("sail", log)),
@@ -182,6 +196,7 @@ GROUPS = {
     "uuids": uuids,
     "year": a_year,
     "growth": growth,
+    "limits": at_the_limits,
     "integers": integers,
     "bare": bare_configuration,
     "depths": with_depths,

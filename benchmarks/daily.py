@@ -64,7 +64,7 @@ def main() -> None:
     args = parser.parse_args()
     data = args.data.resolve()
     log = Log(args.events, args.users, DAYS, metrics=METRICS).path(data)
-    enrolment = Assignments(args.users, args.share, experiments=10, countries=True)
+    enrolment = Assignments(args.users, args.share, experiments=10, countries=5)
     users = replace(enrolment, late=0.5, first_day=PRE_PERIOD_DAYS, days=DAYS - PRE_PERIOD_DAYS).path(data)
     one, ten = cases = Case(DAYS), Case(DAYS, experiments=10)
     with tempfile.TemporaryDirectory(dir=data) as scratch:

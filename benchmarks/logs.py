@@ -128,7 +128,8 @@ class Assignments:
     late: float = 0.0
     """The share who come evenly over `days` days, and not as `first_day` begins. With none, no time is given."""
     days: int = 0
-    countries: bool = False
+    countries: int = 0
+    """If set, each user has one of this many."""
 
     def path(self, data: Path) -> Path:
         """The table's folder, written on first use."""
@@ -150,7 +151,9 @@ class Assignments:
             hours = rng.uniform(0, 24 * self.days, size) * (rng.random(size) < self.late)
             columns["assigned_at"] = _times(self.first_day, hours)
         if self.countries:
-            columns["country"] = pa.array(["br", "de", "in", "jp", "us"]).take(rng.integers(0, 5, size))
+            columns["country"] = pa.array([f"c{code}" for code in range(self.countries)]).take(
+                rng.integers(0, self.countries, size)
+            )
         return pa.table(columns)
 
 

@@ -21,10 +21,15 @@ TURNED_OFF = {
     "filter": ("pipeline.per_user._MOST_USERS", 0),
     "by_key": ("engine.frames._FEWEST_ROWS", sys.maxsize),
     "bitmaps": ("pipeline.dedupe._IDS_PER_ROW", 0),
-    "heaps": ("pipeline.dedupe._window_keys", lambda rows: (rows[copy_key(rows)], rows["compared"])),
+    "heaps": (
+        "pipeline.dedupe._window_keys",
+        lambda rows: {"copies_of": rows[copy_key(rows)], "heap": rows["compared"]},
+    ),
+    "packed": ("pipeline.users._packed", lambda frame: frame),
+    "hashed_ids": ("pipeline.per_user._is_summed_by_hash", lambda _: False),
     "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, period, _: deep_sources(views, period, False)),
     "folder_days": ("inputs.events.partition_day", _day_of_each_row),
-    "tidy_ids": ("inputs.events._has_tidy_event_ids", lambda *_: False),
+    "tidy_ids": ("inputs.events._has_tidy_ids", lambda *_: False),
     "checkpoint": ("inputs.request._many_and_small", lambda *_: False),
 }
 

@@ -46,7 +46,7 @@ from flywheel_spark.pipeline.days import latest_days
 from flywheel_spark.pipeline.enrolment import Assigned, enrol, read_assigned, require_comparison
 from flywheel_spark.pipeline.log import CheckedSample, PreparedLog, checked_sample, prepared
 from flywheel_spark.pipeline.per_user import per_user_by_look
-from flywheel_spark.pipeline.summary import Summary, columns_for, design_of, summarised
+from flywheel_spark.pipeline.summary import Summary, columns_for, design_of, require_room, summarised
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals, totalled
 from flywheel_spark.pipeline.users import UserTable, users_of
@@ -101,6 +101,7 @@ def evaluate(
     days = latest_days(task, log, sample)
     with totalled(log, task, cohort, first_day=days[0].day if days else None) as totals:
         inputs = InputFacts(task, totals, sample, days, assigned.table, cohort, design_of(task, totals, cohort))
+        require_room(inputs.design, cohort)
         with (
             in_background(spark, partial(run_early_checks, inputs)) as early_checks,
             summarised(totals, cohort, inputs.design, _bands(inputs), _middle(inputs)) as summary,
@@ -200,7 +201,9 @@ def rehearse(spark: SparkSession, task: Task, assignments: AssignmentTable) -> b
         require_comparison(cohort, task.experiment)
         totals = caches.enter_context(totalled(log, task, cohort))
         whole = sum(count.rows for count in log.row_counts) < MOST_ROWS
-        summary = caches.enter_context(summarised(totals, cohort, design_of(task, totals, cohort)))
+        design = design_of(task, totals, cohort)
+        require_room(design, cohort)
+        summary = caches.enter_context(summarised(totals, cohort, design))
         # A small experiment may have no user in a large log's first rows.
         if whole or summary.active:
             summary.require_users(cohort.arms)

@@ -30,6 +30,8 @@ class Engine:
     """Whether the fence also holds against a later filter. Otherwise that is planned with a copy for each mention."""
     compiles: bool = True
     """Whether a stage becomes one Java method, which must stay short enough to be optimised."""
+    holds_rows: bool = True
+    """Whether it works row by row, so that each column costs time on its way to Python. Otherwise it holds Arrow."""
     forks_python: bool = True
     """Whether Python functions run in processes of their own. Otherwise they take turns on one interpreter."""
 
@@ -64,6 +66,7 @@ SAIL = Engine(
     fence="rand() >= 0",
     fences_filters=False,
     compiles=False,
+    holds_rows=False,
     forks_python=False,
     hadoop_paths=False,
     opens_any_lake=False,

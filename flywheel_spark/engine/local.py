@@ -35,9 +35,9 @@ _JAVA_OPTIONS = (
 )
 _JAVA_FOR_LONG_WORK = (
     "-XX:Tier4InvocationThreshold=200000 -XX:Tier4MinInvocationThreshold=30000 -XX:Tier4CompileThreshold=400000 "
-    "-XX:Tier4BackEdgeThreshold=400000"
+    "-XX:Tier4BackEdgeThreshold=400000 -XX:-DontCompileHugeMethods"
 )
-"""Java then optimises the code that runs for each row, and not Spark's planner, which took a fifth of the CPU time."""
+"""Java then optimises the code that runs for each row, however long many metrics make it, and not Spark's planner."""
 _JAVA_FOR_BRIEF_WORK = "-XX:TieredStopAtLevel=1"
 _BRIEF_SETTINGS = {
     "spark.sql.codegen.wholeStage": "false",

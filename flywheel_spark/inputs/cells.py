@@ -117,7 +117,7 @@ class CellReader:
     def id(self, cell: Cell, *, whole: bool, placeholders: Iterable[str] = (), tidy: bool = False) -> str:
         """The cell as a bigint when `whole`, else as normalised text; null for a placeholder.
 
-        `tidy` says that no text of the column `needs_mending`.
+        `tidy` says that no text of the column `is_untidy`.
         """
         placeholders = [label_key(text) for text in placeholders]
         if is_whole(cell):
@@ -126,12 +126,15 @@ class CellReader:
             if numbers:
                 value = case((f"{value} IN ({', '.join(numbers)})", "NULL"), otherwise=value)
             return value if whole else f"CAST({value} AS STRING)"
-        value = cell.sql if tidy and cell.kind == "string" else self._text_id(cell)
+        if tidy and cell.kind == "string":
+            value = case((self._spells_null(cell), "NULL"), otherwise=cell.sql)
+        else:
+            value = self._text_id(cell)
         return case((among(f"lower({value})", placeholders), "NULL"), otherwise=value)
 
-    def required_id(self, ours: str, remedy: Text, *, whole: bool) -> str:
+    def required_id(self, ours: str, remedy: Text, *, whole: bool, tidy: bool = False) -> str:
         """The id in one of our columns. A row without it is invalid."""
-        value = self.id(self.ours(ours), whole=whole)
+        value = self.id(self.ours(ours), whole=whole, tidy=tidy)
         self.invalid(self.ours(ours), f"{value} IS NULL", remedy)
         return value
 
@@ -155,15 +158,16 @@ class CellReader:
             return self.steps.let(_binary_id(cell.sql))
         if cell.kind != "string":
             raise unsupported(cell, "an id")
-        untidy = self.steps.let(self.needs_mending(cell))
+        untidy = self.steps.let(f"{_has_odd_signs(cell)} OR {self._spells_null(cell)}")
         return case((untidy, self._mended_id(cell, untidy)), otherwise=cell.sql)
 
-    def needs_mending(self, cell: Cell) -> str:
-        """SQL that is false only where a text id can be used as it stands: not padded, a float, or a null."""
-        text, nulls = cell.sql, self.table.nulls(NULLS)
-        odd = f"{matches(text, f'[^{_LOWER_CASE_ID}]')} AND {matches(text, f'[^{_WORD}]')}"
-        short = f"octet_length({text}) <= {max(map(len, nulls))}"
-        return f"({odd}) OR ({short} AND {among(f'lower({text})', nulls)})"
+    def is_untidy(self, cell: Cell) -> str:
+        """SQL that is false only where a text id is a null, or can be used as it stands: not padded, or a float."""
+        return case((_has_odd_signs(cell), f"NOT {self._spells_null(cell)}"), otherwise="FALSE")
+
+    def _spells_null(self, cell: Cell) -> str:
+        nulls = self.table.nulls(NULLS)
+        return f"(octet_length({cell.sql}) <= {max(map(len, nulls))} AND {among(f'lower({cell.sql})', nulls)})"
 
     def _mended_id(self, cell: Cell, untidy: str) -> str:
         text = self.text(cell, only_if=untidy)
@@ -195,6 +199,11 @@ class CellReader:
                 Setting(self.table.role, "encoding", "cp1252"),
             )
             self.fatal(cell, f"instr({text}, {lit(chr(0xFFFD))}) > 0", cause)
+
+
+def _has_odd_signs(cell: Cell) -> str:
+    """After an AND, Sail would try the second pattern on every row."""
+    return case((matches(cell.sql, f"[^{_LOWER_CASE_ID}]"), matches(cell.sql, f"[^{_WORD}]")), otherwise="FALSE")
 
 
 def _shown(cell: Cell) -> str:

@@ -31,6 +31,7 @@ _COPY_KEY = case(
 )
 """A row that lacks its sender or content can only be a copy by its event id."""
 
+_IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id")
 _ORIGINS = ("sender_origin", "parent_event_id", "depth")
 _DEEPEST = 1000
 _ONE_CONTENT = 'infer_origin needs it. If all shares are of one thing, as invitations are, map content_id to "". '
@@ -74,7 +75,7 @@ class EventLog(ReadTable):
     text_users: bool
     """Whether sender_id and receiver_id are strings."""
     parsed: bool
-    """See `SourceTable.is_costly`."""
+    """Whether it `SourceTable.is_costly`, and its ids cannot be used as they are stored."""
 
 
 def read_events(
@@ -117,25 +118,25 @@ def read_events(
         time = TimeColumn(table, table.theirs("event_time"), config.timezone, dated or origin == "inferred", scan)
         shared = replace(time, column=table.theirs("shared_at"))
         parsed = table.is_costly("sender_id")
-        tidy = scan and not parsed and _has_tidy_event_ids(table, columns)
+        tidy = scan and (not parsed or table.stores_column("sender_id")) and _has_tidy_ids(table, columns)
         layout = _Layout(table, config, columns, origin, time, shared, dated, tidy, metrics)
         frame = stacked(layout.canonical(part) for part in table.parts)
         if source.unique_views:
             frame = frame.selectExpr("*", f"{_COPY_KEY} AS copy_key")
     text_users = not layout.whole("sender_id", "receiver_id")
-    return EventLog(table, frame, columns, origin, text_users, parsed)
+    return EventLog(table, frame, columns, origin, text_users, parsed and not tidy)
 
 
-def _has_tidy_event_ids(table: SourceTable, columns: frozenset[str]) -> bool:
-    """Whether all event ids and parent ids are texts that need no mending.
+def _has_tidy_ids(table: SourceTable, columns: frozenset[str]) -> bool:
+    """Whether the log has ids of users or events as text, and none of those needs mending.
 
     This costs one pass, and later passes then skip the test. In the benchmark, that saves 30% of a whole command.
     """
     untidy = []
     for part in table.parts:
         reader = CellReader(table, part)
-        cells = [reader.ours(name) for name in ("event_id", "parent_event_id") if name in columns]
-        tests = [reader.needs_mending(cell) for cell in cells if cell.kind == "string"]
+        cells = [reader.ours(name) for name in _IDS if name in columns]
+        tests = [reader.is_untidy(cell) for cell in cells if cell.kind == "string"]
         if tests:
             untidy.append(part.frame.where(" OR ".join(tests)).selectExpr("1 AS found"))
     return bool(untidy) and stacked(untidy).limit(1).count() == 0
@@ -206,7 +207,7 @@ class _Layout:
     time: TimeColumn
     shared: TimeColumn
     dated: bool
-    tidy_event_ids: bool
+    tidy_ids: bool
     metrics: Sequence[MetricColumn]
 
     def canonical(self, part: Part) -> DataFrame:
@@ -239,8 +240,10 @@ class _Layout:
 
     def _users(self, reader: CellReader) -> dict[str, str]:
         whole = self.whole("sender_id", "receiver_id")
-        sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=self.config.events.no_sender or ())
-        receiver = reader.required_id("receiver_id", "Fill in who viewed, or leave these rows out.", whole=whole)
+        nobody = self.config.events.no_sender or ()
+        sender = reader.id(reader.ours("sender_id"), whole=whole, placeholders=nobody, tidy=self.tidy_ids)
+        remedy = "Fill in who viewed, or leave these rows out."
+        receiver = reader.required_id("receiver_id", remedy, whole=whole, tidy=self.tidy_ids)
         # A broken line has lost its sender, and must count as invalid, not as a discovery view.
         broken = [(rule.condition, "''") for rule in reader.part.invalid_if if rule.reason == MALFORMED]
         return {"sender_id": f"coalesce({sender}, {case(*broken)})" if broken else sender, "receiver_id": receiver}
@@ -248,12 +251,12 @@ class _Layout:
     def _lineage(self, reader: CellReader) -> tuple[str, str, str]:
         """The event's id, its parent's, and whether it has a parent. A view is never its own parent."""
         whole = self.whole("event_id", "parent_event_id")
-        event = reader.id(self._cell(reader.part, "event_id"), whole=whole, tidy=self.tidy_event_ids)
+        event = reader.id(self._cell(reader.part, "event_id"), whole=whole, tidy=self.tidy_ids)
         parent = reader.id(
             self._cell(reader.part, "parent_event_id"),
             whole=whole,
             placeholders=self.config.events.no_parent or (),
-            tidy=self.tidy_event_ids,
+            tidy=self.tidy_ids,
         )
         has_parent = f"({parent} IS NOT NULL)"
         if {"event_id", "parent_event_id"} <= self.columns:

@@ -182,6 +182,11 @@ class SourceTable:
         """Whether its rows cost far more to read again than to keep: it is a query, or these ids come as text."""
         return self.source.query is not None or any(self.our_cell(part, ids).kind == "string" for part in self.parts)
 
+    def stores_column(self, ours: str) -> bool:
+        """Whether its files hold this as a column of its own, as Parquet does, so that reading it takes no parsing."""
+        is_parsed = any(part.is_untyped or self.our_cell(part, ours).in_json for part in self.parts)
+        return self.files.complete and self.source.query is None and not is_parsed
+
     def nulls(self, usual: Iterable[str]) -> list[str]:
         """These spellings of null and the table's own `null_values`, in lower case."""
         return [*usual, *map(label_key, self.source.null_values)]

@@ -10,7 +10,7 @@ Integer ids that lie close together are held as bitmaps, one row for each run of
 
 from typing import NamedTuple
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, WindowSpec
 from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
@@ -19,7 +19,7 @@ from flywheel_spark.pipeline.rows import hashed_id, value_names
 
 _IDS_PER_ROW = 8
 _HEAPS = 64
-_ALIKE = "copies_of", "heap"
+_EARLIEST = 1 - 2**63
 
 
 class IdSpread(NamedTuple):
@@ -100,42 +100,42 @@ def with_copies_ordered(rows: DataFrame) -> DataFrame:
     The earliest comes first, and ties are broken by content. A row `collides` when it has another sender, receiver or
     content than the first: it is then no copy, but another view.
     """
-    rows = rows.withColumns(dict(zip(_ALIKE, _window_keys(rows), strict=True)))
+    keys = _window_keys(rows)
+    alike = Frame.partitionBy(*keys)
     order = [F.col("day"), F.col("time").asc_nulls_last(), F.col("status")]
     for name in ("sender_id", "receiver_id", "parent_event_id", "content_id"):
         order.append(F.col(name).cast("string"))
-    copies = Frame.partitionBy(*_ALIKE).orderBy(*order, "reshare", *value_names(rows))
+    copies = alike.orderBy(*order, "reshare", *value_names(rows))
 
     differs = F.lit(False)
     for name in ("sender_id", "receiver_id", "content_id"):
         differs |= F.col(name) != F.first(name).over(copies)
 
-    ordered = rows.withColumns(
+    ordered = rows.withColumns(keys).withColumns(
         {
             "previous_day": F.when(F.col("compared"), F.lag("day").over(copies)),
             "collides": F.col("compared") & F.coalesce(differs, F.lit(False)),
         }
     )
-    values = {name: _latest(ordered, name) for name in value_names(rows)}
-    return (ordered.withColumns(values) if values else ordered).drop(*_ALIKE)
+    values = {name: _latest(name, alike) for name in value_names(rows)}
+    return (ordered.withColumns(values) if values else ordered).drop(*keys)
 
 
-def _window_keys(rows: DataFrame) -> tuple[Column, Column]:
+def _window_keys(rows: DataFrame) -> dict[str, Column]:
     """A window has a cost for each key and metric, so the rows that are not compared share a few keys.
 
-    With ten metrics on Sail, this saves 6 s of the benchmark's 60.
+    With ten metrics on Sail, this saves 10% of a whole command in the benchmark.
     """
     heap = F.xxhash64("sender_id", "receiver_id") % _HEAPS
-    return F.when(F.col("compared"), F.col(copy_key(rows))), F.when(~F.col("compared"), heap)
+    return {"copies_of": F.when(F.col("compared"), F.col(copy_key(rows))), "heap": F.when(~F.col("compared"), heap)}
 
 
-def _latest(ordered: DataFrame, name: str) -> Column:
+def _latest(name: str, alike: WindowSpec) -> Column:
     """An outcome is often logged once it is known. So each copy takes the latest that is not empty, or the largest."""
-    order = F.col("day").desc(), F.col("time").desc_nulls_last(), F.abs(name).desc(), F.col(name).desc()
-    copies = Frame.partitionBy(*_ALIKE).orderBy(*order)
-    own = F.when(~F.col("collides"), F.col(name))
-    latest = F.first(own, ignorenulls=True).over(copies.rowsBetween(Frame.unboundedPreceding, Frame.unboundedFollowing))
-    return F.when(F.col("compared") & ~F.col("collides"), latest).otherwise(F.col(name))
+    is_copy = F.col("compared") & ~F.col("collides")
+    rank = F.expr(f"named_struct('day', day, 'time', coalesce(time, {_EARLIEST}L), 'size', abs({name}), 'own', {name})")
+    latest = F.max(F.when(is_copy & F.col(name).isNotNull(), rank)).over(alike)
+    return F.when(is_copy, latest["own"]).otherwise(F.col(name))
 
 
 def without_copies(events: DataFrame) -> DataFrame:

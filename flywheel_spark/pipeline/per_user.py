@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +28,10 @@ from flywheel_spark.stats.columns import (
     view_columns,
 )
 from flywheel_spark.window import MICROSECONDS_A_DAY
+
+ID_HASH = "xxhash64(CAST(user_id AS STRING))"
+HASHED_ID = "hashed_id"
+"""A column with the ID_HASH, in place of the user_id."""
 
 
 class Term(NamedTuple):
@@ -194,12 +198,28 @@ def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     """One row per user in an arm or in conflict: user_id, arm, segments, any team, and these columns.
 
     `arm` is a position in the cohort's `groups`. With late users, it also has when each was `assigned`.
+    Where it `_is_summed_by_hash`, it has HASHED_ID in place of user_id.
     """
-    return _by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
+    is_hashed = _is_summed_by_hash(cohort)
+    if is_hashed:
+        sources = [replace(source, frame=_numbered(source.frame)) for source in sources]
+        assigned = None if cohort.assigned is None else _numbered(cohort.assigned)
+        cohort = replace(cohort, frame=_numbered(cohort.frame), assigned=assigned)
+    table = _by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
+    return table.withColumnRenamed("user_id", HASHED_ID) if is_hashed else table
+
+
+def _is_summed_by_hash(cohort: Cohort) -> bool:
+    """For text ids, that saves 10% of a whole command in the benchmark. A team of one is named by the text."""
+    return _id_type(cohort.frame) == "string" and not cohort.in_teams
+
+
+def _numbered(frame: DataFrame) -> DataFrame:
+    return frame.withColumn("user_id", F.expr(ID_HASH))
 
 
 def with_outsiders(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
-    """The same, with a row for every other user of the sources too. The `arm` of an unlisted user is null."""
+    """The same by user_id, with a row for every other user of the sources too. An unlisted user's `arm` is null."""
     return _by_user(sources, columns, cohort, narrow=False)
 
 

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark.advice import ExperimentSetting, Message, Under
 from flywheel_spark.engine.frames import reused
+from flywheel_spark.engine.local import memory_bytes
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.pipeline.cohort import Cohort, segment_name
@@ -20,7 +21,7 @@ from flywheel_spark.pipeline.task import Task
 from flywheel_spark.pipeline.totals import Totals
 from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats.columns import COUNTS, FIRST_ORDER, MAIN, PRE, U_D, W_S, Column, Period, distinct, over
-from flywheel_spark.stats.estimators import columns_needed
+from flywheel_spark.stats.estimators import columns_needed, estimators_of
 from flywheel_spark.stats.evidence import Subgroups
 from flywheel_spark.stats.metrics import Design, Metric, metrics_of, ratio_metric, windowed_metric
 from flywheel_spark.stats.moments import Group, Moments, arm_of
@@ -31,6 +32,7 @@ from flywheel_spark.stats.users import Users
 
 EVERYONE = "everyone"
 """The one arm of a summary without a cohort."""
+_LEAST_BYTES_A_ROW = 4000
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,19 @@ def _require_warm_up(log: PreparedLog, is_timed: bool) -> None:
         raise InputError(
             "warm_up_days was set or changed after the first days were final, and the log no longer has them all, so "
             "they cannot be counted again. Restore those days, or undo the change."
+        )
+
+
+def require_room(design: Design, cohort: Cohort) -> None:
+    """Arms, metrics and segments multiply. A result that surely cannot fit is refused before the long work begins."""
+    values = sum(len(values) - 1 for values in cohort.segments.values())
+    estimators = sum(len(estimators_of(design, metric)) for metric in design.summed_metrics)
+    rows = estimators * len(design.treatments) * (1 + values)
+    if rows * _LEAST_BYTES_A_ROW > memory_bytes():
+        raise InputError(
+            f"The result would have {rows:,} rows, for {len(design.metrics)} metrics, {len(cohort.arms)} arms and "
+            f"{values:,} values of segments. They need more than the {memory_bytes() >> 20:,} MB of memory here. "
+            "Give the experiment fewer segments, or list fewer metrics for it."
         )
 
 

@@ -26,12 +26,14 @@ from pyspark.sql import Window as Frame
 from pyspark.sql import functions as F
 
 from flywheel_spark import limits
+from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.engine.frames import reused, to_arrow
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.engine.workers import code_digest
 from flywheel_spark.errors import InputError, quoted
 from flywheel_spark.interrupts import tolerating_failure
 from flywheel_spark.pipeline.cohort import CONFLICT
+from flywheel_spark.pipeline.per_user import HASHED_ID, ID_HASH
 from flywheel_spark.stats.columns import PRE, Column
 from flywheel_spark.stats.moments import Group
 from flywheel_spark.stats.users import BUCKET, BUCKETS, IN_PART, PLACE, TEAM, ArrayUsers, Block, Question, Users, merge
@@ -40,6 +42,8 @@ MOST_VECTORS = 100_000
 _FEW_COLUMNS = 4
 _TEAM_ROWS = "team_rows"
 _CELLS_PER_TASK = 5_000_000
+_ANSWERS_MERGED = 16
+_PACKED = "packed"
 _FEWEST_DRIVER_CELLS = 1000
 _ROOM_FOR_CHANCE = 1.25
 """Blocks are chosen by hash, so some have more users than the average."""
@@ -52,7 +56,7 @@ _ONE_THREAD = ThreadPoolExecutor(1, "flywheel-blocks")
 @dataclass(frozen=True)
 class UserTable:
     frame: DataFrame
-    """One row per user, with user_id, `arm`, the `columns`, the `labels`, and a TEAM if teams were randomised."""
+    """One row per user, with user_id or HASHED_ID, `arm`, the `columns`, the `labels`, and any TEAM."""
     groups: Sequence[Group]
     """What the codes in `arm` stand for. Users with a negative code are in no group."""
     columns: tuple[Column, ...]
@@ -103,22 +107,19 @@ def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
         if (vectors := _distinct_vectors(frame, table)) is not None:
             return _in_memory(vectors, table)
 
-    hashed = "xxhash64(CAST(user_id AS STRING))"
+    hashed = HASHED_ID if HASHED_ID in frame.columns else ID_HASH
     for_id = f"pmod({hashed}, {BUCKETS}) AS {BUCKET}", f"shiftright({hashed}, 40) AS {PLACE}"
     frame = frame.selectExpr("arm", *table.labels, *table.columns, *for_id, *([TEAM] if table.in_teams else []))
     if table.most_rows * table.width <= most_cells:
-        return _in_memory(_collected(frame), table)
+        return _in_memory(_block(to_arrow(frame)), table)
 
     # With each bucket in one partition, the tasks' sums by bucket do not repeat each other.
     partitions = min(math.ceil(table.most_rows * table.width / _CELLS_PER_TASK), BUCKETS)
     frame = _by_team(frame, table, partitions) if table.in_teams else frame.repartition(partitions, BUCKET)
-    frame = caches.enter_context(reused(frame))
-    rows, conflicts = frame.agg(F.count("*"), F.count(F.when(F.col("arm") == CONFLICT, 1))).collect()[0]
-    if rows * table.width <= most_cells:
-        return _in_memory(_collected(frame), table)
-    driver_blocks = math.ceil(_ROOM_FOR_CHANCE * rows * table.width / most_cells)
-    blocks = _LargeTable(frame, table, partitions, driver_blocks, caches)
-    return Users(table.groups, table.columns, blocks.ask, table.in_teams), conflicts
+    large = _LargeTable(frame, table, partitions, caches)
+    if large.cells <= most_cells:
+        return _in_memory(large.collected(), table)
+    return Users(table.groups, table.columns, large.ask, table.in_teams), large.conflicts
 
 
 def _by_team(frame: DataFrame, table: UserTable, partitions: int) -> DataFrame:
@@ -144,10 +145,6 @@ def _distinct_vectors(frame: DataFrame, table: UserTable) -> Block | None:
     return Block(columns, copies=found["count"])
 
 
-def _collected(frame: DataFrame) -> Block:
-    return _block(to_arrow(frame))
-
-
 def _block(rows: pa.Table) -> Block:
     columns = {name: np.asarray(rows[name].to_numpy(), dtype=float) for name in rows.column_names}
     if _TEAM_ROWS in columns:
@@ -171,16 +168,20 @@ def _by_group(block: Block, groups: Sequence[Group]) -> dict[Group, Block]:
 class _LargeTable:
     """A cached table that the driver may not hold. Each question is one pass over it."""
 
-    def __init__(
-        self, frame: DataFrame, table: UserTable, partitions: int, driver_blocks: int, caches: ExitStack
-    ) -> None:
-        self._frame = frame
+    def __init__(self, frame: DataFrame, table: UserTable, partitions: int, caches: ExitStack) -> None:
+        self._names = frame.columns
+        self._frame = caches.enter_context(reused(_packed(frame)))
         self._groups = table.groups
         self._order = ["arm", *table.labels[:1]]
         self._partitions = partitions
-        self._driver_blocks = min(driver_blocks, BUCKETS)
         self._caches = caches
         self._executors_work = True
+        rows, self.conflicts = self._frame.agg(F.count("*"), F.count(F.when(F.col("arm") == CONFLICT, 1))).collect()[0]
+        self.cells = rows * table.width
+
+    def collected(self, first_bucket: int = 0, last_bucket: int = BUCKETS) -> Block:
+        rows = to_arrow(self._frame.where(F.col(BUCKET).between(first_bucket, last_bucket)))
+        return _block(_unpacked(rows, self._names))
 
     def ask(self, question: Question) -> dict:
         if self._executors_work:
@@ -194,20 +195,48 @@ class _LargeTable:
             return reduce(merge, self._on_driver(question), {})
 
     def _on_executors(self, question: Question) -> Iterator[dict]:
-        task = partial(_answer, question, self._groups, self._order, code_digest(_STATISTICS))
+        task = partial(_answer, question, self._groups, self._names, self._order, code_digest(_STATISTICS))
         answers = self._frame.mapInArrow(task, "answer binary")
-        # The shuffle lets all tasks run at once, while the driver fetches and merges a few answers at a time.
-        for row in answers.repartition(self._partitions).toLocalIterator():
+        # The shuffle lets all tasks run at once. The driver then fetches one answer at a time, with a job for each.
+        fewer = answers.repartition(math.ceil(self._partitions / _ANSWERS_MERGED)).mapInArrow(_merged, "answer binary")
+        for row in fewer.toLocalIterator():
             yield pickle.loads(row["answer"])
 
     def _on_driver(self, question: Question) -> Iterator[dict]:
-        for buckets in np.array_split(np.arange(BUCKETS), self._driver_blocks):
-            rows = self._frame.where(F.col(BUCKET).between(int(buckets[0]), int(buckets[-1])))
-            yield question(_by_group(_collected(rows), self._groups))
+        blocks = min(math.ceil(_ROOM_FOR_CHANCE * self.cells / driver_cells()), BUCKETS)
+        for buckets in np.array_split(np.arange(BUCKETS), blocks):
+            yield question(_by_group(self.collected(int(buckets[0]), int(buckets[-1])), self._groups))
+
+
+def _packed(frame: DataFrame) -> DataFrame:
+    """With all cells in one array, where the engine would otherwise convert each column anew in every pass.
+
+    In the benchmark, that saves 25% of a whole command on Spark.
+    """
+    if not engine_of(frame.sparkSession).holds_rows:
+        return frame
+    cells = ", ".join(f"CAST({name} AS DOUBLE)" for name in frame.columns)
+    return frame.selectExpr("arm", BUCKET, f"array({cells}) AS {_PACKED}")
+
+
+def _unpacked(rows: pa.Table, names: Sequence[str]) -> pa.Table:
+    if _PACKED not in rows.column_names:
+        return rows
+    columns, first = np.empty((len(names), rows.num_rows)), 0
+    for chunk in rows[_PACKED].chunks:
+        cells = chunk.flatten().to_numpy(zero_copy_only=False)
+        columns[:, first : first + len(chunk)] = cells.reshape(-1, len(names)).T
+        first += len(chunk)
+    return pa.table(dict(zip(names, columns, strict=True)))
 
 
 def _answer(
-    question: Question, groups: Sequence[Group], order: Sequence[str], version: str, batches: Iterable[pa.RecordBatch]
+    question: Question,
+    groups: Sequence[Group],
+    names: Sequence[str],
+    order: Sequence[str],
+    version: str,
+    batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     """On an executor: one row, with the merged answers for one partition."""
     if code_digest(_STATISTICS) != version:
@@ -215,19 +244,27 @@ def _answer(
 
     def answer(rows: pa.Table) -> dict:
         # In this order, a block is split by arm and by segment without a copy. Sail would drop a sort of the table.
-        ordered = rows.sort_by([(name, "ascending") for name in order])
+        ordered = _unpacked(rows, names).sort_by([(name, "ascending") for name in order])
         return question(_by_group(_block(ordered), groups))
 
-    answers = (_ONE_THREAD.submit(answer, rows).result() for rows in _gathered(batches))
-    yield pa.RecordBatch.from_pydict({"answer": [pickle.dumps(reduce(merge, answers, {}))]})
+    yield _as_row(_ONE_THREAD.submit(answer, rows).result() for rows in _gathered(batches, len(names)))
 
 
-def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+def _merged(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """On an executor: one row for the answers of several partitions."""
+    yield _as_row(pickle.loads(answer.as_py()) for batch in batches for answer in batch["answer"])
+
+
+def _as_row(answers: Iterable[dict]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict({"answer": [pickle.dumps(reduce(merge, answers, {}))]})
+
+
+def _gathered(batches: Iterable[pa.RecordBatch], width: int) -> Iterator[pa.Table]:
     """An engine's small batches, gathered, since each block has a cost for every group and metric."""
     gathered, cells = [], 0
     for batch in batches:
         gathered.append(batch)
-        cells += batch.num_rows * batch.num_columns
+        cells += batch.num_rows * width
         if cells >= _CELLS_PER_TASK:
             yield pa.Table.from_batches(gathered)
             gathered, cells = [], 0

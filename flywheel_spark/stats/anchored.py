@@ -5,7 +5,7 @@ the arms' differences. docs/reference/method.md has the formulas, under the lett
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from flywheel_spark.stats.columns import (
     sent_by_generation,
 )
 from flywheel_spark.stats.metrics import LogMetric
-from flywheel_spark.stats.moments import Group, arm_of, by_phase, shared_phases
+from flywheel_spark.stats.moments import Group, arm_of, by_phase
 from flywheel_spark.stats.statistics import (
     Anchor,
     Comparison,
@@ -130,6 +130,10 @@ class Arms:
 
     points: Points
     control: str
+    _phases: list[dict[str, Point]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_phases", list(by_phase(self.points).values()))
 
     @property
     def users(self) -> Numbers:
@@ -138,8 +142,8 @@ class Arms:
     @property
     def treatments(self) -> list[str]:
         """Those that share a phase with the control."""
-        labels = distinct(*by_phase(self.points).values())
-        return [arm for arm in labels if arm != self.control and shared_phases(self.points, self.control, arm)]
+        labels = distinct(*(phase for phase in self._phases if self.control in phase))
+        return [arm for arm in labels if arm != self.control]
 
     def over(self, sizes: Mapping[str, Numbers]) -> "Arms":
         """The same users, with each column divided by its size."""
@@ -155,7 +159,7 @@ class Arms:
     def untreated_views(self, arm: str | None = None, part: Part = sent) -> Numbers:
         """What the users of one arm (X_t), or of all (L), would have sent untreated since they were assigned."""
         views = 0
-        for phase in by_phase(self.points).values():
+        for phase in self._phases:
             # A phase can lack the control when it has only just begun, or within a small segment.
             usual = phase.get(self.control) or next(iter(phase.values()))
             users = sum(point.users for label, point in phase.items() if arm in (None, label))

@@ -46,7 +46,9 @@ def cascades_of(evidence: Evidence, rows: Sequence[Row], progress: float | None,
 
 def _cascade(evidence: Evidence, row: Row, progress: float | None, days: Days) -> Cascade:
     estimator, design = BY_NAME[row.estimator], evidence.design
-    comparison, means = estimator.view(evidence).prepared(design.comparison(VIEWS, row.arm), estimator.adjusted)
+    comparison = design.comparison(VIEWS, row.arm)
+    columns = estimator.statistic(comparison).columns
+    comparison, means = estimator.view(evidence).prepared(comparison, columns, estimator.adjusted)
     views = estimator.statistic(comparison)
     direct, means = views.direct, selected(means, views)
     assert views.cascades is not None

@@ -21,9 +21,10 @@ _ACROSS_PHASES = "This estimator pools phases with different splits, so it is no
 
 def _by_delta_method(estimator: "Estimator", comparison: Comparison, evidence: "Evidence") -> Estimate:
     """What is undefined without adjustment stays undefined with it."""
+    columns = estimator.statistic(comparison).columns
 
     def found(adjusted: bool) -> Estimate:
-        own, means = evidence.prepared(comparison, adjusted)
+        own, means = evidence.prepared(comparison, columns, adjusted)
         return contrast(estimator.statistic(own), own, means, evidence.design.alpha)
 
     plain = found(adjusted=False)

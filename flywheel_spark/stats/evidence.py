@@ -5,9 +5,10 @@ However many metrics, segment values or days there are, each step is one pass ov
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from flywheel_spark.stats.capping import Cap, capped, find_cap
-from flywheel_spark.stats.columns import MAIN, distinct, over, sent_columns
+from flywheel_spark.stats.columns import MAIN, Column, distinct, over, sent_columns
 from flywheel_spark.stats.cuped import adjusted_means
 from flywheel_spark.stats.delta import Means
 from flywheel_spark.stats.estimators import adjustments_of
@@ -43,11 +44,13 @@ class Evidence:
     """Where the groups are phases of arms, the same users by arm alone."""
     never_negative: Collection[str] = ()
     """See `Users.never_negative`."""
-    means: Means = field(init=False)
-    """Each group's means, with their sampling noise."""
+    _selected: dict[Metric, dict[tuple[Column, ...], Means]] = field(default_factory=dict, init=False)
+    """The means that were asked for, of the latest metric alone: those of all metrics in all segments are too many."""
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "means", means_of(self.moments))
+    @cached_property
+    def means(self) -> Means:
+        """Each group's means, with their sampling noise."""
+        return means_of(self.moments)
 
     @property
     def by_arm(self) -> "Evidence":
@@ -58,16 +61,23 @@ class Evidence:
         assert self.users is not None
         return self.users
 
-    def prepared(self, comparison: Comparison, adjusted: bool) -> tuple[Comparison, Means]:
-        """The comparison as it is made in this population, and its means: as they are, or after CUPED."""
-        means = self._means_for(comparison.metric, adjusted)
+    def prepared(self, comparison: Comparison, columns: tuple[Column, ...], adjusted: bool) -> tuple[Comparison, Means]:
+        """The comparison as it is made in this population, and these columns' means: as they are, or after CUPED."""
+        means = self._means_for(comparison.metric, columns, adjusted)
         others = None
         if self.whole is not None:
-            others = _others(means, self.whole._means_for(comparison.metric, adjusted))
+            others = _others(means, self.whole._means_for(comparison.metric, columns, adjusted))
         return replace(comparison, adjusted=adjusted, others=others, never_negative=self.never_negative), means
 
-    def _means_for(self, metric: Metric, adjusted: bool) -> Means:
-        return self.adjusted[metric] if adjusted else self.means
+    def _means_for(self, metric: Metric, columns: tuple[Column, ...], adjusted: bool) -> Means:
+        if adjusted:
+            return self.adjusted[metric]
+        if metric not in self._selected:
+            self._selected.clear()
+        known = self._selected.setdefault(metric, {})
+        if columns not in known:
+            known[columns] = means_of({group: own.select(columns) for group, own in self.moments.items()})
+        return known[columns]
 
 
 def _others(segment: Means, whole: Means) -> dict[Group, Others]:

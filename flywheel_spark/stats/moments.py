@@ -44,6 +44,8 @@ def by_phase(groups: Mapping[Group, Value]) -> dict[int, dict[str, Value]]:
 
 def shared_phases(groups: Mapping[Group, Value], control: str, treatment: str) -> list[tuple[Value, Value]]:
     """The control's value and the treatment's, for each phase that has both."""
+    if control in groups and treatment in groups:  # there are no phases
+        return [(groups[control], groups[treatment])]
     pairs = []
     for arms in by_phase(groups).values():
         if control in arms and treatment in arms:
@@ -99,6 +101,26 @@ class Moments:
     def cross(self, rows: Sequence[str], columns: Sequence[str]) -> Array:
         """The covariances of some columns with others."""
         return self.cov[np.ix_(_positions(self.names, rows), _positions(self.names, columns))]
+
+
+class _FewMoments(Moments):
+    """Those of fewer rows than columns, as in a small segment. The rows then take less room than the covariances."""
+
+    root: Array
+    """The covariances are the products of its columns."""
+
+    def __init__(self, users: int, mean: Array, root: Array, names: Sequence[str]) -> None:
+        for field, value in {"users": users, "mean": mean, "root": root, "names": tuple(names)}.items():
+            object.__setattr__(self, field, value)
+
+    @property
+    def cov(self) -> Array:
+        return self.cross(self.names, self.names)
+
+    def cross(self, rows: Sequence[str], columns: Sequence[str]) -> Array:
+        left, right = (self.root[:, _positions(self.names, names)] for names in (rows, columns))
+        with np.errstate(all="ignore"):
+            return left.T @ (left if rows == columns else right)
 
 
 def sampling_covariance(scatter: float | Array, users: float | Array) -> Array:
@@ -180,6 +202,8 @@ class ArmMeans:
         return bool(np.isfinite(self.mean).all() and np.isfinite(self.cov).all())
 
     def select(self, names: Sequence[str]) -> "ArmMeans":
+        if names == self.names:
+            return self
         at = _positions(self.names, names)
         shared = None if self.shared is None else self.shared[at]
         return replace(self, names=tuple(names), mean=self.mean[at], cov=self.cov[np.ix_(at, at)], shared=shared)
@@ -233,6 +257,8 @@ def moments_of(rows: Array, names: Sequence[str], copies: Array | None = None) -
     rounding = copies @ centred / max(users, 1)  # it is taken out, so that a constant has no variance
     centred -= rounding
     centred *= np.sqrt(copies)[:, None]
+    if len(rows) < len(names):
+        return _FewMoments(users, mean + rounding, centred / math.sqrt(max(users - 1, 1)), names)
     cov = centred.T @ centred / max(users - 1, 1)
     return Moments(users, mean + rounding, (cov + cov.T) / 2, names)
 

@@ -1,6 +1,7 @@
 """Each fast path against the plain way to the same answer."""
 
 import random
+import re
 from collections import Counter
 
 import pandas as pd
@@ -8,13 +9,13 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark.config import Config
-from flywheel_spark.inputs import read_events
-from flywheel_spark.inputs.cells import CellReader
+from flywheel_spark.inputs import cells, read_events
+from flywheel_spark.pipeline import per_user
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps, maybe_repeated
 from flywheel_spark.pipeline.log import prepared
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.window import Window
-from tests.support import assert_same, deep_log, numbers
+from tests.support import assert_same, deep_log, enrolled_late, numbers, orders_of, random_log
 
 
 @pytest.mark.core
@@ -53,7 +54,7 @@ def test_repeats_and_depths_do_not_depend_on_the_kind_of_event_id(spark):
 
 
 @pytest.mark.core
-def test_an_id_that_is_taken_as_it_stands_would_not_be_changed_by_mending(spark, monkeypatch):
+def test_an_id_that_is_taken_as_it_stands_would_not_be_changed_by_mending(spark, monkeypatch, tmp_path):
     chance, uuid = random.Random(0), "0f8fad5b-d9cb-469f-a165-70867728950e"
     texts = [
         uuid,
@@ -79,8 +80,22 @@ def test_an_id_that_is_taken_as_it_stands_would_not_be_changed_by_mending(spark,
         return sorted(read_events(spark, config, log, dated=False).frame.collect(), key=lambda row: row.event_id)
 
     quick = read()
-    monkeypatch.setattr(CellReader, "needs_mending", lambda self, cell: "TRUE")
+    unmended = [text for text, row in zip(texts, quick, strict=True) if row.sender_id in (text, None)]
+    plain = [text for text in unmended if re.fullmatch("[a-z0-9:_-]*|[A-Za-z0-9_]*", text)] + ["N/A", "\\N"]
+    log.iloc[: len(plain)].assign(sender_id=plain).to_parquet(tmp_path / "tidy.parquet")
+    stored = Config(events={"path": str(tmp_path / "tidy.parquet"), "null_values": ["missing"]})
+
+    def read_stored():
+        found = read_events(spark, stored, dated=False)
+        return found.parsed, sorted(found.frame.collect(), key=lambda row: row.event_id)
+
+    is_parsed, as_stored = read_stored()
+    assert len(as_stored) > 100
+    assert not is_parsed
+
+    monkeypatch.setattr(cells, "_has_odd_signs", lambda cell: "TRUE")
     assert quick == read()
+    assert read_stored() == (True, as_stored)
     assert [row.sender_id for row in quick[:8]] == [uuid, uuid, "Ab_1", "a:b-c", None, None, None, None]
 
 
@@ -89,3 +104,38 @@ def test_one_untidy_event_id_among_integer_users_is_mended(spark, last, duplicat
     log = pd.DataFrame({"event_id": ["a", "b", last], "sender_id": 1, "receiver_id": 2, "depth": 1})
     with prepared(spark, Task(Config(), Config().experiment(None)), log) as found:
         assert found.counts(Window()).dropped["duplicate"] == duplicates
+
+
+@pytest.mark.parametrize("column", ["sender_id", "receiver_id"])
+def test_one_untidy_user_in_parquet_is_mended(spark, tmp_path, column):
+    user = "0f8fad5b-d9cb-469f-a165-70867728950e"
+    log = pd.DataFrame({"sender_id": ["a", user], "receiver_id": ["b", user], "depth": 1})
+    log.loc[1, column] = user.upper()
+    log.to_parquet(tmp_path / "log.parquet")
+    config = Config(events={"path": str(tmp_path / "log.parquet")})
+    with prepared(spark, Task(config, config.experiment(None))) as found:
+        assert found.counts(Window()).dropped["self_share"] == 1
+
+
+@pytest.mark.spark
+def test_users_who_are_summed_by_the_hashes_of_their_ids_give_the_same_result(spark, monkeypatch):
+    events, assignments = random_log()
+    assignments = enrolled_late(assignments)
+    orders = orders_of(assignments)
+    for table, column in (
+        (events, "sender_id"),
+        (events, "receiver_id"),
+        (assignments, "user_id"),
+        (orders, "user_id"),
+    ):
+        table[column] = table[column].map(lambda user: f"u-{int(user)}", na_action="ignore")
+
+    def analysed():
+        metrics = {"revenue": {"table": orders, "column": "amount"}}
+        found = flywheel_spark.analyze(events, assignments, metrics=metrics, segments=["country"]).to_dict()
+        return {key: found[key] for key in ("arms", "results", "checks")}
+
+    by_hash = analysed()
+    assert {row["status"] for row in by_hash["results"] if row["metric"] == "revenue"} == {"ok"}
+    monkeypatch.setattr(per_user, "_is_summed_by_hash", lambda _: False)
+    assert_same(by_hash, analysed())

@@ -215,3 +215,12 @@ def test_two_tables_are_summarised_at_the_same_time():
     tables = [Users("a", COLUMNS, lambda _: {"a": {"moments": meeting.wait(), "negative": 0}}) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         assert sorted(moments["a"] for moments in pool.map(Users.moments, tables)) == [0, 1]
+
+
+def test_a_result_that_cannot_fit_in_memory_is_refused_with_its_causes(spark, monkeypatch):
+    events, assignments = random_log()
+    assignments["city"] = np.arange(len(assignments)) % 100
+    monkeypatch.setenv("FLYWHEEL_MEMORY_MB", "1")
+    with pytest.raises(InputError, match=r"rows, for \d metrics, 2 arms and 100 values of segments.*fewer segments"):
+        flywheel_spark.analyze(events, assignments, segments=["city"])
+    assert flywheel_spark.analyze(events, assignments).to_dict()["results"]

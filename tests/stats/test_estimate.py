@@ -1,4 +1,5 @@
 import math
+import pickle
 import subprocess
 import sys
 
@@ -157,3 +158,15 @@ def test_the_anchored_interval_is_on_the_log_scale_at_its_end_away_from_zero(dir
     near, far = sorted((found.ci_low, found.ci_high), key=abs)
     assert abs(found.effect - near) == pytest.approx(half)
     assert abs(far - found.effect) == pytest.approx(higher * math.exp(half / higher) - higher)
+
+
+def test_the_moments_of_fewer_rows_than_columns_are_as_exact_and_take_no_more_room_than_the_rows():
+    rows, copies = np.random.default_rng(0).gamma(2, size=(3, 200)), np.array([1, 4, 2])
+    rows[:, 0] = 0.1
+    names = [f"c{position}" for position in range(200)]
+    found, wanted = moments_of(rows, names, copies.astype(float)), np.cov(rows.T, fweights=copies)
+    assert found.cov == pytest.approx(wanted)
+    assert not found.cov[0].any()
+    assert found.select(["c7", "c3"]).cov == pytest.approx(wanted[np.ix_([7, 3], [7, 3])])
+    assert found.cross(["c1"], ["c2", "c5"]) == pytest.approx(wanted[np.ix_([1], [2, 5])])
+    assert len(pickle.dumps(found)) < 2 * rows.nbytes
