@@ -3,13 +3,16 @@
 import json
 import math
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +27,16 @@ class Run:
     last_line: str
     """Of standard output."""
     memory: Peaks
+    progress: str
+    """Standard error."""
+
+    def stages(self) -> dict[str, float]:
+        """The seconds from each of our progress lines to the next, summed by its text."""
+        lines = re.findall(r"^\[ *([\d.]+) s\] (.*)", self.progress, re.MULTILINE)
+        seconds: defaultdict[str, float] = defaultdict(float)
+        for (began, stage), (ended, _) in pairwise([*lines, (self.seconds, "")]):
+            seconds[stage] += float(ended) - float(began)
+        return seconds
 
 
 def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | None = None) -> Run:
@@ -39,7 +52,7 @@ def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | 
         if process.returncode:
             sys.exit(f"{label} failed:\n{errors.read()}")
         print(f"{seconds:7.1f} s {memory.total / 2**30:5.1f} GiB  {label}", flush=True)
-        return Run(seconds, (out.read().splitlines() or [""])[-1], memory)
+        return Run(seconds, (out.read().splitlines() or [""])[-1], memory, errors.read())
 
 
 class Cost(NamedTuple):

@@ -104,8 +104,7 @@ def outsized_users(facts: Facts) -> Check | None:
     for role, users, share in (("receiver", frequent.receivers, _RECEIVED), ("sender", frequent.senders, _SENT)):
         # The list ends early where a few ids have all the views. On a platform of any size, the next then has none.
         ends_early = len(users) < MOST_FREQUENT
-        is_large = facts.cohort.rows >= MOST_FREQUENT * _TIMES_THE_NEXT
-        are_few = len(users) == 1 or (ends_early and is_large)
+        are_few = len(users) == 1 or (ends_early and facts.cohort.rows >= MOST_FREQUENT * _TIMES_THE_NEXT)
         floor = max(share * frequent.views, 0 if are_few else _TIMES_THE_NEXT * users[-1].views, _FEWEST_VIEWS)
         for user in users[:5]:
             if user.views >= floor:

@@ -121,18 +121,22 @@ def merged_sums(
     """
     flags: dict[str, str] = {}
 
-    def total(term: Term) -> str:
-        if not term.condition:
-            return f"coalesce(sum({term.value}), 0)"
-        flag = flags.setdefault(term.condition, f"counts_{len(flags)}")
-        return f"coalesce(sum({term.value}) FILTER (WHERE {flag}), 0)"
+    def flag(term: Term) -> str:
+        return flags.setdefault(term.condition, f"counts_{len(flags)}")
+
+    def total(terms: Sequence[Term]) -> str:
+        """Always one aggregate, since each takes memory for every user. On Sail, a FILTER is the quicker form."""
+        if len(terms) == 1 and terms[0].condition:
+            return f"coalesce(sum({terms[0].value}) FILTER (WHERE {flag(terms[0])}), 0)"
+        values = [f"CASE WHEN {flag(term)} THEN {term.value} END" if term.condition else term.value for term in terms]
+        return f"coalesce(sum(coalesce({', '.join(values)})), 0)" if values else "0L"
 
     sums = [F.expr(_sum(sources, column, total)).alias(column) for column in columns]
-    flagged = rows.selectExpr("*", *(f"({condition}) <=> TRUE AS {flag}" for condition, flag in flags.items()))
+    flagged = rows.selectExpr("*", *(f"({condition}) <=> TRUE AS {name}" for condition, name in flags.items()))
     return flagged.groupBy(*keys).agg(*labels, *sums)
 
 
-def _sum(sources: Sequence[UserSource], column: Column, total: Callable[[Term], str]) -> str:
+def _sum(sources: Sequence[UserSource], column: Column, total: Callable[[Sequence[Term]], str]) -> str:
     """A sum of nothing is exactly zero."""
     of = partial(_sum, sources, total=total)
     if column in EARLY_PARTS:
@@ -140,9 +144,9 @@ def _sum(sources: Sequence[UserSource], column: Column, total: Callable[[Term], 
     elif column.amount.terms:
         parts = [of(term) for term in over(column.period, column.amount.terms)]
     else:
-        parts = [total(term) for source in sources if (term := source.amount(column))]
+        parts = [total([term for source in sources if (term := source.amount(column))])]
     factors = [of(flag) for flag in over(column.period, column.amount.among)]
-    return " * ".join([f"({' + '.join(parts) or '0L'})", *factors])
+    return " * ".join([f"({' + '.join(parts)})", *factors])
 
 
 def view_source(views: DataFrame, conditions: Mapping[Period, Expression], count: int) -> UserSource:
