@@ -26,7 +26,7 @@ TURNED_OFF = {
         lambda rows: {"copies_of": rows[copy_key(rows)], "heap": rows["compared"]},
     ),
     "packed": ("pipeline.users._packed", lambda frame: frame),
-    "hashed_ids": ("pipeline.per_user._is_summed_by_hash", lambda _: False),
+    "numbered": ("pipeline.log.is_worth_numbering", lambda *_: False),
     "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, period, _: deep_sources(views, period, False)),
     "folder_days": ("inputs.events.partition_day", _day_of_each_row),
     "tidy_ids": ("inputs.events._has_tidy_ids", lambda *_: False),

@@ -83,7 +83,7 @@ def analyze_task(
     with (
         ExitStack() as caches,
         in_background(spark, partial(read_assigned, table, task, caches)) as assigned,
-        prepared(spark, task, events) as log,
+        prepared(spark, task, events, may_number=True) as log,
     ):
         if with_trend is None:
             with_trend = log.counts(task.window).used <= SMALL_LOG

@@ -12,7 +12,7 @@ from flywheel_spark.errors import quoted
 from flywheel_spark.pipeline.cohort import Cohort, agreed_group, agreed_team
 from flywheel_spark.pipeline.counting import deduplicates
 from flywheel_spark.pipeline.log import has_parents
-from flywheel_spark.pipeline.per_user import same_ids
+from flywheel_spark.pipeline.per_user import numbered_users, same_ids
 from flywheel_spark.pipeline.sample import MOST_FREQUENT, ViewSample
 from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats import paper
@@ -108,7 +108,8 @@ def outsized_users(facts: Facts) -> Check | None:
         floor = max(share * frequent.views, 0 if are_few else _TIMES_THE_NEXT * users[-1].views, _FEWEST_VIEWS)
         for user in users[:5]:
             if user.views >= floor:
-                sentences.append(f"The {role} {quoted([user.id])} has {user.views / frequent.views:.1%} of all views.")
+                named = quoted([facts.log.spelt(f"{role}_id", user.id)])
+                sentences.append(f"The {role} {named} has {user.views / frequent.views:.1%} of all views.")
     if not sentences:
         return ok("outsized_users", "No sender or receiver has an outsized share of the views.")
     return warn(
@@ -174,7 +175,7 @@ def repeated_views(facts: Facts) -> Check | None:
     columns, design = facts.log.source.columns, facts.design
     if "content_id" not in columns or "weight" in columns or facts.task.config.events.unique_views:
         return None
-    means = means_of(_repeats_by_group(facts.sample, facts.cohort))
+    means = means_of(_repeats_by_group(facts.sample, facts.cohort, facts.log.numbered))
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         gap = contrast(paper.ratio(comparison, _REPEATS, _VIEWS), comparison, means, design.alpha)
@@ -191,11 +192,12 @@ def repeated_views(facts: Facts) -> Check | None:
     return ok("repeated_views", "No arm clearly has more views that repeat a sender, receiver and content.")
 
 
-def _repeats_by_group(sample: ViewSample, cohort: Cohort) -> dict[Group, Moments]:
+def _repeats_by_group(sample: ViewSample, cohort: Cohort, numbered: bool) -> dict[Group, Moments]:
     """Over each group's sampled senders: their `views`, and the `repeats` of a receiver and content among those."""
     triples = sample.triples.groupBy(F.col("sender_id").alias("user_id"), "triple").count()
     senders = triples.groupBy("user_id").agg(F.sum("count").alias("views"), F.count("*").alias("triples"))
-    listed = F.broadcast(same_ids(senders, cohort.frame)).join(cohort.frame, "user_id", "inner")
+    members = numbered_users(cohort.frame) if numbered else cohort.frame
+    listed = F.broadcast(same_ids(senders, members)).join(members, "user_id", "inner")
     figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
     table = listed.groupBy("user_id").agg(agreed_group(cohort), *agreed_team(cohort), *figures)
     with ExitStack() as caches:

@@ -197,7 +197,7 @@ def take_census(rows: DataFrame, days: Window) -> Census:
         "status": status,
         "reshare": F.col("reshare"),
         "depth": F.when(F.col("depth") > _DEEPEST, _DEEPEST).otherwise(F.col("depth")),
-        "text": F.when(status >= INVALID, F.col("invalid_reason")).otherwise(_odd_sender(rows)),
+        "text": F.when(status >= INVALID, F.col("invalid_reason")).otherwise(odd_sender(rows)),
     }
     for name in ("previous_day", "collides"):
         if name in rows.columns:
@@ -257,8 +257,10 @@ def _pooled_day(days: Window) -> Column:
     return day
 
 
-def _odd_sender(rows: DataFrame) -> Column:
+def odd_sender(rows: DataFrame) -> Column:
     """The sender as text, where it is an id that logs often use for "none"."""
+    if "odd_sender" in rows.columns:
+        return F.col("odd_sender")
     sender = F.col("sender_id")
     if dict(rows.dtypes)["sender_id"] == "string":
         return F.when(F.lower(sender).isin(*PLACEHOLDERS), sender)

@@ -19,6 +19,7 @@ from flywheel_spark.pipeline import lineage
 from flywheel_spark.pipeline.census import LogSum, RowCount, WindowCounts, on_days, sum_views, window_counts
 from flywheel_spark.pipeline.counting import CountedRows, counted, require_valid_rows
 from flywheel_spark.pipeline.lineage import LINEAGE
+from flywheel_spark.pipeline.numbered import is_worth_numbering, numbered_log, spelling
 from flywheel_spark.pipeline.per_user import UserSource
 from flywheel_spark.pipeline.rows import (
     NO_SENDER,
@@ -72,7 +73,7 @@ class PreparedLog:
     """One task's days of the log."""
 
     source: EventLog
-    """For its columns, origin and notes. Its rows are not read again."""
+    """For its columns, origin and notes. Its rows are read again only for a message."""
     row_counts: list[RowCount]
     views: DataFrame
     """One row per view of the days that are not `stored`, with its `generation`. Filter it with `rows.counts_in`."""
@@ -85,6 +86,12 @@ class PreparedLog:
     dense_ids: bool
     """See `IdSpread.dense`."""
     stored: StoredDays = StoredDays()
+    numbered: bool = False
+    """Whether the ids of its views and its sample are those of a `numbered_log`."""
+
+    def spelt(self, name: str, value: str) -> str:
+        """A frequent id of this column, as the log writes it."""
+        return spelling(self.source, name, value) if self.numbered else value
 
     @property
     def has_share_times(self) -> bool:
@@ -145,7 +152,8 @@ def read_history(rows: CountedRows, config: Config, days: Window, given: Any = N
     spark = rows.events.sparkSession
     source = open_log(spark, config, days, given)
     with unchanged(spark, source.listing, "log"):
-        yield with_status(source.frame)
+        events = with_status(source.frame)
+        yield numbered_log(events) if rows.numbered else events
 
 
 def views_of(rows: CountedRows, config: Config, history: DataFrame | None) -> tuple[DataFrame, DataFrame]:
@@ -179,9 +187,17 @@ def _lookback(rows: CountedRows, config: Config) -> Window:
 
 @contextmanager
 def prepared(
-    spark: SparkSession, task: Task, events: Any = None, dated: bool = False, most_rows: int | None = None
+    spark: SparkSession,
+    task: Task,
+    events: Any = None,
+    dated: bool = False,
+    most_rows: int | None = None,
+    may_number: bool = False,
 ) -> Iterator[PreparedLog]:
-    """The task's days of the log, or their first rows. Meanwhile an engine's failure on a file is an InputError."""
+    """The task's days of the log, or their first rows. Meanwhile an engine's failure on a file is an InputError.
+
+    `may_number` says that the caller can work with a `numbered_log`.
+    """
     config = task.checked().config
     strides = partial(window_strides, task.window)
     dated = dated or task.window.bounded or task.experiment.warm_up_days > 0
@@ -190,7 +206,8 @@ def prepared(
         if most_rows is not None:
             first_rows = source.frame.where(within_or_undated(task.days)).limit(most_rows)
             source = replace(source, frame=first_rows, parsed=True)
-        rows = caches.enter_context(counted(source, config, task.days, strides))
+        numbered = may_number and is_worth_numbering(source, task)
+        rows = caches.enter_context(counted(source, config, task.days, strides, numbered=numbered))
         row_counts = rows.census.row_counts
         for window in task.windows.values():
             require_valid_rows(rows, config, window, row_counts)
@@ -218,6 +235,7 @@ def prepared(
             sample=sample,
             all_views=holds_all_views(source, history),
             dense_ids=rows.dense_ids,
+            numbered=numbered,
         )
 
 
@@ -249,7 +267,9 @@ def checked_sample(log: PreparedLog, task: Task) -> CheckedSample:
 
     no_parent = task.config.events.no_parent
     parents_matter = task.baselines or log.source.origin == "parent_event_id"
-    placeholders = frequent.placeholders if parents_matter and no_parent != () else []
+    placeholders = []
+    if parents_matter and no_parent != ():
+        placeholders = frequent.placeholders(partial(log.spelt, "parent_event_id"))
     if placeholders and no_parent is None:
         raise InputError(
             Message(

@@ -89,6 +89,8 @@ class UserSource:
     """For each period, what the rows add up to over all users."""
     timing: Timing | None = None
     """With it, the rows add to the periods that count from each user's assignment too, by their `time`."""
+    numbered: bool = False
+    """Whether each user_id is the ID_HASH of the user's own."""
 
     def amount(self, column: Column) -> Term | None:
         if column in self.amounts or column.period.days is None or self.timing is None:
@@ -202,24 +204,27 @@ def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: C
     """One row per user in an arm or in conflict: user_id, arm, segments, any team, and these columns.
 
     `arm` is a position in the cohort's `groups`. With late users, it also has when each was `assigned`.
-    Where it `_is_summed_by_hash`, it has HASHED_ID in place of user_id.
+    If any source is `numbered`, it has HASHED_ID in place of user_id.
     """
-    is_hashed = _is_summed_by_hash(cohort)
-    if is_hashed:
-        sources = [replace(source, frame=_numbered(source.frame)) for source in sources]
-        assigned = None if cohort.assigned is None else _numbered(cohort.assigned)
-        cohort = replace(cohort, frame=_numbered(cohort.frame), assigned=assigned)
-    table = _by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT)
-    return table.withColumnRenamed("user_id", HASHED_ID) if is_hashed else table
+    sources, cohort = _numbered_alike(sources, cohort)
+    return _named(_by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT), sources)
 
 
-def _is_summed_by_hash(cohort: Cohort) -> bool:
-    """For text ids, that saves 10% of a whole command in the benchmark. A team of one is named by the text."""
-    return _id_type(cohort.frame) == "string" and not cohort.in_teams
+def _numbered_alike(sources: Sequence[UserSource], cohort: Cohort) -> tuple[Sequence[UserSource], Cohort]:
+    """All with hashes for ids, if any source has."""
+    if not any(source.numbered for source in sources):
+        return sources, cohort
+    sources = [own if own.numbered else replace(own, frame=numbered_users(own.frame), numbered=True) for own in sources]
+    assigned = None if cohort.assigned is None else numbered_users(cohort.assigned)
+    return sources, replace(cohort, frame=numbered_users(cohort.frame), assigned=assigned)
 
 
-def _numbered(frame: DataFrame) -> DataFrame:
+def numbered_users(frame: DataFrame) -> DataFrame:
     return frame.withColumn("user_id", F.expr(ID_HASH))
+
+
+def _named(table: DataFrame, sources: Sequence[UserSource]) -> DataFrame:
+    return table.withColumnRenamed("user_id", HASHED_ID) if any(source.numbered for source in sources) else table
 
 
 def with_outsiders(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
@@ -241,13 +246,13 @@ def per_user_by_look(
     sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort, looks: Sequence[int]
 ) -> DataFrame:
     """One row per user in an arm and `look`: the table as it stood on each of these days, by the day's position."""
-    sources = needed_for(sources, columns)
+    sources, cohort = _numbered_alike(needed_for(sources, columns), cohort)
     days = F.array(*map(F.lit, looks))
     rows = _with_assigned(_with_cohort(sources, cohort, 0), cohort.assigned, 0)
     repeated = rows.select("*", F.posexplode(days).alias("look", "last_day"))
     so_far = repeated.where(F.col("day").isNull() | (F.col("day") <= F.col("last_day")))
     table = merged_sums(so_far, ["look", "user_id"], [agreed_group(cohort), *agreed_team(cohort)], sources, columns)
-    return table.where(F.col("arm") >= 0)
+    return _named(table.where(F.col("arm") >= 0), sources)
 
 
 def same_ids(frame: DataFrame, listed: DataFrame, *names: str) -> DataFrame:

@@ -6,7 +6,7 @@ some users sent and received.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -123,15 +123,15 @@ class FrequentIds:
     shared_parents: list[Frequent]
     """Those with several senders. Each list has the twenty most frequent, in order."""
 
-    @property
-    def placeholders(self) -> list[str]:
+    def placeholders(self, spelt: Callable[[str], str]) -> list[str]:
         """A real parent has one viewer, who sends all its children. A placeholder is frequent and has many senders."""
         frequent = max(self.views / 1000, min(5, self.views / 5))
         found = []
         for parent in self.shared_parents:
-            suspect = parent.senders >= _MANY_SENDERS or parent.id.lower() in PLACEHOLDERS
-            if suspect and parent.views >= frequent:
-                found.append(parent.id)
+            if parent.views >= frequent:
+                text = spelt(parent.id)
+                if parent.senders >= _MANY_SENDERS or text.lower() in PLACEHOLDERS:
+                    found.append(text)
         return sorted(found)
 
 

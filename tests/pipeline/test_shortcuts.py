@@ -10,12 +10,12 @@ import pytest
 import flywheel_spark
 from flywheel_spark.config import Config
 from flywheel_spark.inputs import cells, read_events
-from flywheel_spark.pipeline import per_user
+from flywheel_spark.pipeline import counting, numbered
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps, maybe_repeated
 from flywheel_spark.pipeline.log import prepared
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.window import Window
-from tests.support import assert_same, deep_log, enrolled_late, numbers, orders_of, random_log
+from tests.support import START, assert_same, check, deep_log, enrolled_late, numbers, orders_of, random_log
 
 
 @pytest.mark.core
@@ -117,25 +117,74 @@ def test_one_untidy_user_in_parquet_is_mended(spark, tmp_path, column):
         assert found.counts(Window()).dropped["self_share"] == 1
 
 
+def as_text(table, *columns):
+    ids = {name: table[name].map(lambda one: f"u-{int(one)}", na_action="ignore") for name in columns}
+    return table.assign(**ids)
+
+
+@pytest.fixture
+def both_ways(spark, monkeypatch, tmp_path):
+    """Analyses a log of text ids with its ids numbered, and gives the result if the text gives the same."""
+
+    def analysed(events, assignments, **options):
+        events.to_parquet(tmp_path / "log.parquet")
+        found, logs = [], []
+        monkeypatch.setattr(counting, "numbered_log", lambda rows: logs.append(rows) or numbered.numbered_log(rows))
+        for fewest in (0, 2**40):
+            monkeypatch.setattr(numbered, "_FEWEST_BYTES", fewest)
+            result = flywheel_spark.analyze(str(tmp_path / "log.parquet"), assignments, **options)
+            document = {key: value for key, value in result.to_dict().items() if key not in ("run", "created")}
+            found.append(document | {"trend": [point.row.effect for point in result._trend]})
+        assert len(logs) == 1
+        assert_same(*found)
+        return found[0]
+
+    return analysed
+
+
+IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id")
+
+
 @pytest.mark.spark
-def test_users_who_are_summed_by_the_hashes_of_their_ids_give_the_same_result(spark, monkeypatch):
-    events, assignments = random_log()
+def test_numbered_ids_give_the_same_result_and_messages_name_the_text(both_ways):
+    events, assignments = deep_log()
     assignments = enrolled_late(assignments)
-    orders = orders_of(assignments)
-    for table, column in (
-        (events, "sender_id"),
-        (events, "receiver_id"),
-        (assignments, "user_id"),
-        (orders, "user_id"),
-    ):
-        table[column] = table[column].map(lambda user: f"u-{int(user)}", na_action="ignore")
+    orders = as_text(orders_of(assignments), "user_id")
+    events = as_text(events, *IDS, "content_id")
+    events.loc[events.index[::9], "sender_id"] = "Unknown"
+    found = both_ways(
+        events,
+        as_text(assignments, "user_id"),
+        start=str(START.date()),
+        metrics={"revenue": {"table": orders, "column": "amount"}, "watch_time": "watch_seconds"},
+        segments=["country"],
+        events_options={"derive_depth": True},
+    )
+    assert found["log"]["generations"] > 1
+    assert len(found["trend"]) > 1
+    assert "'Unknown'" in check(found, "outsized_users")["message"]
 
-    def analysed():
-        metrics = {"revenue": {"table": orders, "column": "amount"}}
-        found = flywheel_spark.analyze(events, assignments, metrics=metrics, segments=["country"]).to_dict()
-        return {key: found[key] for key in ("arms", "results", "checks")}
 
-    by_hash = analysed()
-    assert {row["status"] for row in by_hash["results"] if row["metric"] == "revenue"} == {"ok"}
-    monkeypatch.setattr(per_user, "_is_summed_by_hash", lambda _: False)
-    assert_same(by_hash, analysed())
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["inferred", "looked up", "among integer assignments"])
+def test_numbered_ids_find_the_same_origins_and_users(both_ways, origin):
+    events, assignments = random_log()
+    options = {}
+    if origin == "among integer assignments":
+        events = events.astype({"sender_id": "Int64", "receiver_id": "Int64"}).astype(dict.fromkeys(IDS[:2], "string"))
+    else:
+        events, assignments = as_text(events, *IDS), as_text(assignments, "user_id")
+        events = events.drop(columns=["sender_origin", "depth"], errors="ignore")
+    if origin == "inferred":
+        events, options = events.drop(columns="parent_event_id"), {"infer_origin": True}
+    if origin == "looked up":
+        events.loc[events.parent_event_id.isna() & (events.index % 3 == 0), "sender_id"] = None
+    found = both_ways(events, assignments, start=str(START.date()), events_options=options)
+    assert found["arms"]["control"]["mean"]["y_s"] > 0
+
+
+def test_a_placeholder_among_numbered_parents_is_named(both_ways):
+    events, assignments = random_log()
+    events = as_text(events, *IDS).drop(columns=["sender_origin", "depth"], errors="ignore")
+    with pytest.raises(flywheel_spark.InputError, match="parent_event_id 'ROOT'"):
+        both_ways(events.fillna({"parent_event_id": "ROOT"}), as_text(assignments, "user_id"))
