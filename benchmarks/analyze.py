@@ -38,7 +38,7 @@ class Case:
     countries: int = 5
     """The values of that segment."""
     without: str = ""
-    """The name of one of `shortcuts`, to turn it off."""
+    """Names of `shortcuts` to turn off, with commas between them."""
 
     @property
     def pre_period_days(self) -> int:
@@ -185,7 +185,7 @@ def shortcuts(log: Log) -> list[Comparison]:
         ("numbered", _with_uuids("spark", log)),
         ("folder_days", Case("sail", log)),
         ("depth_bitmaps", Case("sail", log, derive_depth=True)),
-        ("tidy_ids", _with_uuids("sail", log)),
+        ("numbered,tidy_ids", replace(_with_uuids("sail", log), without="numbered")),
         ("checkpoint", Case("auto", _in_small_files(log))),
         ("checkpoint", Case("sail", _YEAR)),
     ]

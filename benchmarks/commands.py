@@ -27,16 +27,6 @@ class Run:
     last_line: str
     """Of standard output."""
     memory: Peaks
-    progress: str
-    """Standard error."""
-
-    def stages(self) -> dict[str, float]:
-        """The seconds from each of our progress lines to the next, summed by its text."""
-        lines = re.findall(r"^\[ *([\d.]+) s\] (.*)", self.progress, re.MULTILINE)
-        seconds: defaultdict[str, float] = defaultdict(float)
-        for (began, stage), (ended, _) in pairwise([*lines, (self.seconds, "")]):
-            seconds[stage] += float(ended) - float(began)
-        return seconds
 
 
 def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | None = None) -> Run:
@@ -52,7 +42,19 @@ def timed(label: str, command: Sequence[object], variables: Mapping[str, str] | 
         if process.returncode:
             sys.exit(f"{label} failed:\n{errors.read()}")
         print(f"{seconds:7.1f} s {memory.total / 2**30:5.1f} GiB  {label}", flush=True)
-        return Run(seconds, (out.read().splitlines() or [""])[-1], memory, errors.read())
+        for stage, spent in _stages(errors.read(), seconds).items():
+            if spent >= 1:
+                print(f"{spent:11.1f} s  {stage}")
+        return Run(seconds, (out.read().splitlines() or [""])[-1], memory)
+
+
+def _stages(progress: str, end: float) -> dict[str, float]:
+    """The seconds from each of our progress lines to the next, summed by its text."""
+    lines = re.findall(r"^\[ *([\d.]+) s\] (.*)", progress, re.MULTILINE)
+    seconds: defaultdict[str, float] = defaultdict(float)
+    for (began, stage), (ended, _) in pairwise([*lines, (end, "")]):
+        seconds[stage] += float(ended) - float(began)
+    return seconds
 
 
 class Cost(NamedTuple):

@@ -39,10 +39,7 @@ class Project:
         self._run(case.day - 1, f"catching up for {case}")
 
     def run(self) -> Run:
-        run = self._run(self.case.day, str(self.case))
-        for stage, seconds in run.stages().items():
-            print(f"{seconds:9.1f} s  {stage}")
-        return run
+        return self._run(self.case.day, str(self.case))
 
     def last_effect(self) -> list[float]:
         return effect(self.folder / "reports" / "e0" / str(START + dt.timedelta(self.case.day - 1)) / "results.json")
@@ -60,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=5_000_000)
     parser.add_argument("--users", type=int, default=500_000)
-    parser.add_argument("--engine", choices=("spark", "sail"), default="spark")
+    parser.add_argument("--engine", choices=("spark", "sail"), default="sail")
     parser.add_argument("--share", type=float, default=0.2, help="of the users, in each experiment")
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"), help="where the logs are kept")
     parser.add_argument("--rounds", type=int, default=3)

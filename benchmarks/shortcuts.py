@@ -1,9 +1,10 @@
-"""A command with one shortcut turned off: python -m benchmarks.shortcuts NAME ARGUMENTS...
+"""A command with shortcuts turned off: python -m benchmarks.shortcuts NAME[,NAME] ARGUMENTS...
 
 `python -m benchmarks.analyze --only shortcuts` compares each with the ordinary command.
 """
 
 import sys
+from contextlib import ExitStack
 from unittest.mock import patch
 
 from flywheel_spark.cli import main
@@ -34,6 +35,7 @@ TURNED_OFF = {
 }
 
 if __name__ == "__main__":
-    target, replacement = TURNED_OFF[sys.argv[1]]
-    with patch(f"flywheel_spark.{target}", replacement):
+    with ExitStack() as patches:
+        for target, replacement in map(TURNED_OFF.__getitem__, sys.argv[1].split(",")):
+            patches.enter_context(patch(f"flywheel_spark.{target}", replacement))
         sys.exit(main(sys.argv[2:]))

@@ -130,7 +130,8 @@ def read_events(
 def _has_tidy_ids(table: SourceTable, columns: frozenset[str]) -> bool:
     """Whether the log has ids of users or events as text, and none of those needs mending.
 
-    This costs one pass, and later passes then skip the test. In the benchmark, that saves 30% of a whole command.
+    This costs one pass, and later passes then skip the test. On the benchmark's UUIDs, where they are not turned into
+    numbers, that saves 12% of a whole command.
     """
     untidy = []
     for part in table.parts:

@@ -12,7 +12,7 @@ from flywheel_spark.engine.frames import broadcast_if_small, reused, stacked
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps
-from flywheel_spark.pipeline.per_user import Term, UserSource
+from flywheel_spark.pipeline.per_user import ONE, Term, UserSource
 from flywheel_spark.pipeline.rows import NO_SENDER, USED, share_time
 from flywheel_spark.stats.columns import (
     FEWEST_DEEP_VIEWS,
@@ -128,8 +128,8 @@ def _source(found: list[_Deep], period: Period) -> UserSource:
     for depth, views, by_day in found:
         frames.append(views.selectExpr("sender_id AS user_id", "day", "time", *share_time(views), f"{depth} AS {role}"))
         frames.append(views.selectExpr("receiver_id AS user_id", "day", "time", f"{-depth} AS {role}"))
-        amounts[sent_from(depth).over(period)] = Term("1L", f"{role} = {depth}")
-        amounts[received_from(depth).over(period)] = Term("1L", f"{role} = {-depth}")
+        amounts[sent_from(depth).over(period)] = Term(ONE, f"{role} = {depth}")
+        amounts[received_from(depth).over(period)] = Term(ONE, f"{role} = {-depth}")
         for day, count in by_day.items():
             log_sums.append(LogSum(day, None, {sent_from(depth): count}))
             rows += 2 * count

@@ -16,7 +16,7 @@ _IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id")
 
 
 def is_worth_numbering(source: EventLog, task: Task) -> bool:
-    """In the benchmark, it saves 20% of a whole command. Teams, spillover and baselines need the users' text."""
+    """In the benchmark, it saves 10% to 15% of a whole command. Teams, spillover and baselines need the text."""
     if not source.text_users or task.experiment.unit or task.spillover or task.baselines:
         return False
     if not source.listing.complete:

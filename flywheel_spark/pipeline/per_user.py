@@ -29,6 +29,8 @@ from flywheel_spark.stats.columns import (
 )
 from flywheel_spark.window import MICROSECONDS_A_DAY
 
+ONE = "1L"
+"""The value of a `Term` that counts rows."""
 ID_HASH = "xxhash64(CAST(user_id AS STRING))"
 HASHED_ID = "hashed_id"
 """A column with the ID_HASH, in place of the user_id."""
@@ -127,9 +129,11 @@ def merged_sums(
         return flags.setdefault(term.condition, f"counts_{len(flags)}")
 
     def total(terms: Sequence[Term]) -> str:
-        """Always one aggregate, since each takes memory for every user. On Sail, a FILTER is the quicker form."""
-        if len(terms) == 1 and terms[0].condition:
-            return f"coalesce(sum({terms[0].value}) FILTER (WHERE {flag(terms[0])}), 0)"
+        """Always one aggregate, since each takes memory for every user. A single term has quicker forms on Sail."""
+        if len(terms) == 1 and (term := terms[0]).condition:
+            if term.value == ONE:
+                return f"coalesce(sum(CAST({flag(term)} AS BIGINT)), 0)"
+            return f"coalesce(sum({term.value}) FILTER (WHERE {flag(term)}), 0)"
         values = [f"CASE WHEN {flag(term)} THEN {term.value} END" if term.condition else term.value for term in terms]
         return f"coalesce(sum(coalesce({', '.join(values)})), 0)" if values else "0L"
 
@@ -181,7 +185,7 @@ def _amount(column: Column, flag: str | None, weighted: bool) -> Term:
         tests.append(flag)
     counts = " AND ".join(tests)
     if column.metric is None and not weighted:
-        return Term("1L", counts)
+        return Term(ONE, counts)
     amount = "weight" if column.metric is None else value_name(column.metric)
     return Term(f"CAST({amount} AS DOUBLE)", counts)
 

@@ -211,7 +211,7 @@ class _LargeTable:
 def _packed(frame: DataFrame) -> DataFrame:
     """With all cells in one array, where the engine would otherwise convert each column anew in every pass.
 
-    In the benchmark, that saves 25% of a whole command on Spark.
+    In the benchmark on Spark, the passes then take half the time, which saves a fifth of a whole command.
     """
     if not engine_of(frame.sparkSession).holds_rows:
         return frame
