@@ -30,9 +30,9 @@ def before(monkeypatch):
     def arrange(module, step, change):
         original = getattr(module, step)
 
-        def changed_first(*arguments):
+        def changed_first(*arguments, **keywords):
             change()
-            return original(*arguments)
+            return original(*arguments, **keywords)
 
         monkeypatch.setattr(module, step, changed_first)
 
