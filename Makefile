@@ -35,8 +35,10 @@ test-sail: .venv/$(READY)
 test-sail-rest: .venv/$(READY)
 	.venv/$(PYTEST) -m "$(LOCAL) and not slow" $(REST)
 
+# Sail keeps some memory for every query, so one process for all of these would grow to 16 GB.
 test-slow: .venv/$(READY)
-	.venv/$(PYTEST) -m "$(LOCAL) and slow"
+	.venv/$(PYTEST) -m "$(LOCAL) and slow" tests/daily/test_[a-l]*.py
+	.venv/$(PYTEST) -m "$(LOCAL) and slow" --ignore-glob="tests/daily/test_[a-l]*.py"
 
 test-core: .venv/$(READY)
 	$(ON_SPARK) .venv/$(PYTEST) -m core
