@@ -180,6 +180,7 @@ def shortcuts(log: Log) -> list[Comparison]:
         ("by_key", Case("sail", log)),
         ("bitmaps", Case("sail", log)),
         ("heaps", _in_full("sail", log)),
+        ("slices", _in_full("sail", log)),
         ("packed", _in_full("spark", log)),
         ("numbered", _with_uuids("sail", log)),
         ("numbered", _with_uuids("spark", log)),

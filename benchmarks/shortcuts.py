@@ -26,6 +26,7 @@ TURNED_OFF = {
         "pipeline.dedupe._window_keys",
         lambda rows: {"copies_of": rows[copy_key(rows)], "heap": rows["compared"]},
     ),
+    "slices": ("engine.frames._MOST_SLICES", 1),
     "packed": ("pipeline.users._packed", lambda frame: frame),
     "numbered": ("pipeline.log.is_worth_numbering", lambda *_: False),
     "depth_bitmaps": ("pipeline.totals.deep_sources", lambda views, period, _: deep_sources(views, period, False)),

@@ -178,7 +178,7 @@ def trend(task: Task, totals: Totals, cohort: Cohort, design: Design, results: R
 
     by_look = per_user_by_look(totals.sources, columns, cohort, looks)
     with stage(by_look.sparkSession, "Following the effect over the days"), ExitStack() as caches:
-        users, _ = users_of(UserTable(by_look, cohort.groups, columns, cohort.rows * len(looks), ("look",)), caches)
+        users, _ = users_of(UserTable([by_look], cohort.groups, columns, cohort.rows * len(looks), ("look",)), caches)
         evidence = evidence_by_day(users.by("look", looks), design, design_on)
     rows = {day: rows_of(evidence[day], [VIEWS]) for day in looks if day in evidence} | {last: results.results}
     points = []

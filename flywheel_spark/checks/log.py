@@ -201,7 +201,7 @@ def _repeats_by_group(sample: ViewSample, cohort: Cohort, numbered: bool) -> dic
     figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
     table = listed.groupBy("user_id").agg(agreed_group(cohort), *agreed_team(cohort), *figures)
     with ExitStack() as caches:
-        users, _ = users_of(UserTable(table, cohort.groups, (_VIEWS, _REPEATS), cohort.rows), caches)
+        users, _ = users_of(UserTable([table], cohort.groups, (_VIEWS, _REPEATS), cohort.rows), caches)
         return users.moments()
 
 

@@ -18,6 +18,8 @@ class Engine:
     rows_per_partition: int = 1_500_000
     """For a large groupBy. Small hash tables stay in the processor's cache, but each partition has an overhead."""
     most_partitions: int = 20_000
+    spills_sums: bool = True
+    """Whether a large groupBy goes to disk a part at a time. Otherwise all its sums are in memory, several times."""
     caches: bool = True
     """Whether `cache` keeps anything. Otherwise a local checkpoint does."""
     keeps_tables: bool = True
@@ -60,6 +62,7 @@ SAIL = Engine(
     shuffles=False,
     rows_per_partition=1_000_000,
     most_partitions=128,
+    spills_sums=False,
     caches=False,
     keeps_tables=False,
     nests_unions=False,

@@ -3,6 +3,7 @@
 Choices of plan depend on counted rows, never on a guess and never on the session's settings.
 """
 
+import math
 import shutil
 import tempfile
 import weakref
@@ -23,6 +24,8 @@ from flywheel_spark.interrupts import tolerating_failure
 _LARGEST_MESSAGE = 2**20
 _FEWEST_ROWS = 250_000
 _LARGEST_BROADCAST = 1_000_000
+_CELLS_PER_SLICE = 50_000_000
+_MOST_SLICES = 8
 
 
 def stacked(frames: Iterable[DataFrame]) -> DataFrame:
@@ -102,6 +105,23 @@ def by_key(frame: DataFrame, key: str, rows: int) -> DataFrame:
     if rows < _FEWEST_ROWS:
         return frame
     return frame.repartition(min(rows // engine.rows_per_partition + 4, engine.most_partitions), key)
+
+
+def slices_for(spark: SparkSession, cells: int) -> int:
+    """In how many slices, one after the other, to make a groupBy's result of this size. Each reads the rows anew.
+
+    In the benchmark's full configuration on Sail, this saves a third of the memory.
+    """
+    if engine_of(spark).spills_sums:
+        return 1
+    return min(max(math.ceil(cells / _CELLS_PER_SLICE), 1), _MOST_SLICES)
+
+
+def sliced(frame: DataFrame, key: str, slices: int) -> list[DataFrame]:
+    """The frame in parts that share no key."""
+    if slices == 1:
+        return [frame]
+    return [frame.where(f"pmod(xxhash64({key}), {slices}) = {number}") for number in range(slices)]
 
 
 def looked_up(frame: DataFrame, table: DataFrame, key: str, rows: int) -> DataFrame:

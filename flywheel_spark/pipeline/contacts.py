@@ -86,7 +86,7 @@ def _residuals(users: DataFrame, count: int, cohort: Cohort, outcomes: tuple[Col
     treatment = F.when(F.col("arm") > 0, F.col("arm") % len(cohort.arms)).otherwise(0)
     receivers = users.where(F.col(W_S.over(PRE)) > 0).withColumn("arm", treatment)
     with ExitStack() as caches:
-        found, _ = users_of(UserTable(receivers, cohort.arms, outcomes + over(PRE, outcomes), count), caches)
+        found, _ = users_of(UserTable([receivers], cohort.arms, outcomes + over(PRE, outcomes), count), caches)
         moments = {cohort.arms.index(arm_of(group)): own for group, own in found.moments().items()}
     forms = residuals(moments, outcomes)
     columns = [f"{_applied(forms[outcome])} AS {outcome.of_contacts()}" for outcome in outcomes]

@@ -72,7 +72,7 @@ def summarise_table(counted: CountedTable, cohort: Cohort, everyone: Mapping[Gro
         listed = users_listed(cohort).where("arm >= 0").select("user_id", "arm", TEAM)
         frame = listed.join(frame.drop("arm"), "user_id", "left").fillna(0.0, list(map(str, columns)))
     with ExitStack() as caches:
-        users, _ = users_of(UserTable(frame, cohort.groups, columns, cohort.rows), caches)
+        users, _ = users_of(UserTable([frame], cohort.groups, columns, cohort.rows), caches)
         present, tallies = users.moments(), users.summarise(partial(_tally_sizes, sized))
     moments = dict(present)
     for group, whole in everyone.items():

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.engine.engines import engine_of
-from flywheel_spark.engine.frames import by_key, looked_up, stacked
+from flywheel_spark.engine.frames import by_key, checkpointed, looked_up, sliced, slices_for, stacked
 from flywheel_spark.limits import MAX_METRICS
 from flywheel_spark.pipeline.census import LogSum
 from flywheel_spark.pipeline.cohort import HOLDOUT, Cohort, agreed_group, agreed_segments, agreed_team
@@ -129,10 +129,8 @@ def merged_sums(
         return flags.setdefault(term.condition, f"counts_{len(flags)}")
 
     def total(terms: Sequence[Term]) -> str:
-        """Always one aggregate, since each takes memory for every user. A single term has quicker forms on Sail."""
+        """Always one aggregate, since each takes memory for every user. A single term has a quicker form on Sail."""
         if len(terms) == 1 and (term := terms[0]).condition:
-            if term.value == ONE:
-                return f"coalesce(sum(CAST({flag(term)} AS BIGINT)), 0)"
             return f"coalesce(sum({term.value}) FILTER (WHERE {flag(term)}), 0)"
         values = [f"CASE WHEN {flag(term)} THEN {term.value} END" if term.condition else term.value for term in terms]
         return f"coalesce(sum(coalesce({', '.join(values)})), 0)" if values else "0L"
@@ -204,14 +202,16 @@ def _row_per_user(views: DataFrame, flags: list[Expression]) -> DataFrame:
     return both.select(user.alias("user_id"), role.alias("role"), *times, *flags, *amount_names(views))
 
 
-def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
-    """One row per user in an arm or in conflict: user_id, arm, segments, any team, and these columns.
+def per_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> list[DataFrame]:
+    """In one or more slices, one row per user in an arm or in conflict: user_id, arm, segments, any team, and columns.
 
     `arm` is a position in the cohort's `groups`. With late users, it also has when each was `assigned`.
-    If any source is `numbered`, it has HASHED_ID in place of user_id.
+    If any source is `numbered`, it has HASHED_ID in place of user_id. A team is never divided among slices.
     """
     sources, cohort = _numbered_alike(sources, cohort)
-    return _named(_by_user(sources, columns, cohort, narrow=True).where(F.col("arm") != HOLDOUT), sources)
+    slices = 1 if cohort.in_teams else slices_for(cohort.frame.sparkSession, cohort.rows * len(columns))
+    tables = _by_user(sources, columns, cohort, narrow=True, slices=slices)
+    return [_named(table.where(F.col("arm") != HOLDOUT), sources) for table in tables]
 
 
 def _numbered_alike(sources: Sequence[UserSource], cohort: Cohort) -> tuple[Sequence[UserSource], Cohort]:
@@ -232,8 +232,8 @@ def _named(table: DataFrame, sources: Sequence[UserSource]) -> DataFrame:
 
 
 def with_outsiders(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort) -> DataFrame:
-    """The same by user_id, with a row for every other user of the sources too. An unlisted user's `arm` is null."""
-    return _by_user(sources, columns, cohort, narrow=False)
+    """`per_user` in one piece and by user_id, with every other user of the sources too, whose `arm` is null."""
+    return _by_user(sources, columns, cohort, narrow=False, slices=1)[0]
 
 
 def everyone(sources: Sequence[UserSource], columns: Sequence[Column]) -> DataFrame:
@@ -243,7 +243,14 @@ def everyone(sources: Sequence[UserSource], columns: Sequence[Column]) -> DataFr
     frames = [source.frame for source in sources]
     widest = max(frames, key=lambda frame: _id_type(frame) == "string")
     rows = stacked(same_ids(frame, widest) for frame in frames).drop("day")
-    return merged_sums(_with_assigned(rows, None, count), ["user_id"], [], sources, columns)
+    slices = slices_for(rows.sparkSession, count * len(columns))
+    if slices > 1:  # the users may be far fewer than the rows
+        users = rows.agg(F.approx_count_distinct("user_id")).collect()[0][0]
+        slices = slices_for(rows.sparkSession, users * len(columns))
+    tables = []
+    for part in sliced(rows, "user_id", slices):
+        tables.append(merged_sums(_with_assigned(part, None, count // slices), ["user_id"], [], sources, columns))
+    return tables[0] if slices == 1 else stacked(map(checkpointed, tables))
 
 
 def per_user_by_look(
@@ -271,15 +278,20 @@ def same_ids(frame: DataFrame, listed: DataFrame, *names: str) -> DataFrame:
     return frame.withColumns(columns)
 
 
-def _by_user(sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort, narrow: bool) -> DataFrame:
+def _by_user(
+    sources: Sequence[UserSource], columns: Sequence[Column], cohort: Cohort, narrow: bool, slices: int
+) -> list[DataFrame]:
     sources = needed_for(sources, columns)
     count = sum(source.rows for source in sources)
     rows = _with_cohort(sources, cohort, count if narrow else 0).drop("day")
-    rows = _with_assigned(rows, cohort.assigned, count + cohort.rows)
     labels = [agreed_group(cohort), *agreed_segments(cohort), *agreed_team(cohort)]
     if cohort.late:
         labels.append(F.max("assigned").alias("assigned"))
-    return merged_sums(rows, ["user_id"], labels, sources, columns)
+    tables = []
+    for part in sliced(rows, "user_id", slices):
+        timed = _with_assigned(part, cohort.assigned, (count + cohort.rows) // slices)
+        tables.append(merged_sums(timed, ["user_id"], labels, sources, columns))
+    return tables
 
 
 def _id_type(frame: DataFrame) -> str:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from pyspark.sql import functions as F
 
 from flywheel_spark.advice import ExperimentSetting, Message, Under
-from flywheel_spark.engine.frames import reused
 from flywheel_spark.engine.local import memory_bytes
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.errors import InputError, quoted
@@ -209,17 +208,18 @@ def summarised(
             regulars = None
             if cohort is None:
                 frame = everyone(totals.sources, columns).withColumn("arm", F.lit(0))
-                table = UserTable(frame, [EVERYONE], columns, sum(source.rows for source in totals.sources))
+                table = UserTable([frame], [EVERYONE], columns, sum(source.rows for source in totals.sources))
             else:
                 if design.spillover:
                     frame, regulars = per_user_with_contacts(totals, columns + bands, cohort, design, caches)
+                    slices = [frame]
                 else:
-                    frame = per_user(totals.sources, columns + bands, cohort)
+                    slices = per_user(totals.sources, columns + bands, cohort)
                 if bands and middle is not None:
                     sent = F.when(F.col("assigned") >= middle, F.col(sent_from_day(design.anchor.rollout.warm_up_days)))
-                    frame = frame.withColumn(OF_LATER_HALF, sent.otherwise(0))
+                    slices = [frame.withColumn(OF_LATER_HALF, sent.otherwise(0)) for frame in slices]
                     bands += (OF_LATER_HALF,)
-                table = UserTable(frame, cohort.groups, columns, cohort.rows, labels)
+                table = UserTable(slices, cohort.groups, columns, cohort.rows, labels)
             users, conflicts, by_band = _users_with_bands(table, bands, caches)
 
         by_segment = []
@@ -231,14 +231,14 @@ def summarised(
 def _users_with_bands(
     table: UserTable, bands: tuple[Column, ...], caches: ExitStack
 ) -> tuple[Users[Group], int, dict[Group, Moments]]:
-    """The `users_of` the table, and the moments of its frame's further columns `bands`."""
+    """The `users_of` the table, and the moments of its further columns `bands`."""
     if not bands:
         return *users_of(table, caches), {}
     if not table.may_repeat:
         users, conflicts = users_of(replace(table, columns=table.columns + bands), caches)
         return users, conflicts, {group: moments.select(bands) for group, moments in users.moments().items()}
     # The bands are then a table apart, since few users agree in them and in all other columns too.
-    table = replace(table, frame=caches.enter_context(reused(table.frame)))
+    table = table.kept(caches)
     with ExitStack() as own_caches:
         by_band = users_of(replace(table, columns=bands, labels=()), own_caches)[0].moments()
     return *users_of(table, caches), by_band

@@ -16,7 +16,7 @@ import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -27,7 +27,7 @@ from pyspark.sql import functions as F
 
 from flywheel_spark import limits
 from flywheel_spark.engine.engines import engine_of
-from flywheel_spark.engine.frames import reused, to_arrow
+from flywheel_spark.engine.frames import reused, stacked, to_arrow
 from flywheel_spark.engine.stages import stage
 from flywheel_spark.engine.workers import code_digest
 from flywheel_spark.errors import InputError, quoted
@@ -55,19 +55,23 @@ _ONE_THREAD = ThreadPoolExecutor(1, "flywheel-blocks")
 
 @dataclass(frozen=True)
 class UserTable:
-    frame: DataFrame
-    """One row per user, with user_id or HASHED_ID, `arm`, the `columns`, the `labels`, and any TEAM."""
+    slices: Sequence[DataFrame]
+    """Together, one row per user, with user_id or HASHED_ID, `arm`, the `columns`, the `labels`, and any TEAM."""
     groups: Sequence[Group]
     """What the codes in `arm` stand for. Users with a negative code are in no group."""
     columns: tuple[Column, ...]
     most_rows: int
-    """A bound on the frame's rows that is known without counting them."""
+    """A bound on the rows that is known without counting them."""
     labels: tuple[str, ...] = ()
     """Columns of codes to group the users by later, such as a segment's."""
 
     @cached_property
     def in_teams(self) -> bool:
-        return TEAM in self.frame.columns
+        return TEAM in self.slices[0].columns
+
+    def kept(self, caches: ExitStack) -> "UserTable":
+        """The same table, computed once."""
+        return replace(self, slices=[caches.enter_context(reused(frame)) for frame in self.slices])
 
     @property
     def width(self) -> int:
@@ -100,43 +104,47 @@ def driver_cells() -> int:
 
 def users_of(table: UserTable, caches: ExitStack) -> tuple[Users[Group], int]:
     """The table's users, who can be asked until `caches` is closed; and how many are listed in two arms."""
-    frame, most_cells = table.frame, driver_cells()
+    most_cells = driver_cells()
     if table.may_repeat:
         if not table.is_narrow and table.most_rows > MOST_VECTORS:
-            frame = caches.enter_context(reused(frame))  # there may be too many vectors, and then it is read again
-        if (vectors := _distinct_vectors(frame, table)) is not None:
+            table = table.kept(caches)  # there may be too many vectors, and then it is read again
+        if (vectors := _distinct_vectors(table)) is not None:
             return _in_memory(vectors, table)
 
-    hashed = HASHED_ID if HASHED_ID in frame.columns else ID_HASH
-    for_id = f"pmod({hashed}, {BUCKETS}) AS {BUCKET}", f"shiftright({hashed}, 40) AS {PLACE}"
-    frame = frame.selectExpr("arm", *table.labels, *table.columns, *for_id, *([TEAM] if table.in_teams else []))
+    slices = [_without_ids(frame, table) for frame in table.slices]
     if table.most_rows * table.width <= most_cells:
-        return _in_memory(_block(to_arrow(frame)), table)
+        return _in_memory(_block(to_arrow(stacked(slices))), table)
 
-    # With each bucket in one partition, the tasks' sums by bucket do not repeat each other.
-    partitions = min(math.ceil(table.most_rows * table.width / _CELLS_PER_TASK), BUCKETS)
-    frame = _by_team(frame, table, partitions) if table.in_teams else frame.repartition(partitions, BUCKET)
-    large = _LargeTable(frame, table, partitions, caches)
+    large = _LargeTable(slices, table, caches)
     if large.cells <= most_cells:
         return _in_memory(large.collected(), table)
     return Users(table.groups, table.columns, large.ask, table.in_teams), large.conflicts
 
 
-def _by_team(frame: DataFrame, table: UserTable, partitions: int) -> DataFrame:
-    """Partitioned by bucket, with each team in one. Fewer than BUCKETS teams are too large for that, and stay spread.
+def _without_ids(frame: DataFrame, table: UserTable) -> DataFrame:
+    hashed = HASHED_ID if HASHED_ID in frame.columns else ID_HASH
+    for_id = f"pmod({hashed}, {BUCKETS}) AS {BUCKET}", f"shiftright({hashed}, 40) AS {PLACE}"
+    return frame.selectExpr("arm", *table.labels, *table.columns, *for_id, *([TEAM] if table.in_teams else []))
 
-    A team's rows lie side by side, so that cutting a partition into blocks divides few teams.
+
+def _by_bucket(frame: DataFrame, table: UserTable, partitions: int) -> DataFrame:
+    """With each bucket in one partition, so that the tasks' sums by bucket do not repeat each other.
+
+    Each team is put in one bucket. Fewer than BUCKETS teams are too large for that, and stay spread. A team's rows lie
+    side by side, so that cutting a partition into blocks divides few teams.
     """
+    if not table.in_teams:
+        return frame.repartition(partitions, BUCKET)
     counted = frame.withColumn(_TEAM_ROWS, F.count("*").over(Frame.partitionBy(TEAM)))
     is_small = F.col(_TEAM_ROWS) <= table.most_rows / BUCKETS
     bucket = F.when(is_small, F.expr(f"pmod({TEAM}, {BUCKETS})")).otherwise(F.col(BUCKET))
     return counted.withColumn(BUCKET, bucket).repartition(partitions, BUCKET).sortWithinPartitions(BUCKET, TEAM)
 
 
-def _distinct_vectors(frame: DataFrame, table: UserTable) -> Block | None:
+def _distinct_vectors(table: UserTable) -> Block | None:
     """One row for the users who agree in every column. None if those rows are too many."""
     vector = [F.expr(f"CASE WHEN arm >= 0 THEN {column} ELSE 0 END AS {column}") for column in table.columns]
-    counted = frame.groupBy("arm", *table.labels, *vector).count()
+    counted = stacked(table.slices).groupBy("arm", *table.labels, *vector).count()
     most = 3 * MOST_VECTORS if table.is_narrow else MOST_VECTORS
     found = _block(to_arrow(counted.limit(most + 1)))
     if len(found.copies) > most:
@@ -168,12 +176,13 @@ def _by_group(block: Block, groups: Sequence[Group]) -> dict[Group, Block]:
 class _LargeTable:
     """A cached table that the driver may not hold. Each question is one pass over it."""
 
-    def __init__(self, frame: DataFrame, table: UserTable, partitions: int, caches: ExitStack) -> None:
-        self._names = frame.columns
-        self._frame = caches.enter_context(reused(_packed(frame)))
+    def __init__(self, slices: Sequence[DataFrame], table: UserTable, caches: ExitStack) -> None:
+        self._partitions = min(math.ceil(table.most_rows * table.width / _CELLS_PER_TASK), BUCKETS)
+        slices = [_by_bucket(frame, table, math.ceil(self._partitions / len(slices))) for frame in slices]
+        self._names = slices[0].columns
+        self._frame = stacked(caches.enter_context(reused(_packed(frame))) for frame in slices)
         self._groups = table.groups
         self._order = ["arm", *table.labels[:1]]
-        self._partitions = partitions
         self._caches = caches
         self._executors_work = True
         rows, self.conflicts = self._frame.agg(F.count("*"), F.count(F.when(F.col("arm") == CONFLICT, 1))).collect()[0]

@@ -149,7 +149,7 @@ def tables(spark):
             table = pd.DataFrame(rows, columns=list(map(str, COLUMNS)))
             table = table.assign(user_id=range(len(rows)), arm=np.arange(len(rows)) % 3)
             frame = local_frame(spark, pa.table(table))
-            users, _ = users_of(UserTable(frame, "abc", COLUMNS, len(rows)), caches)
+            users, _ = users_of(UserTable([frame], "abc", COLUMNS, len(rows)), caches)
             return users, ArrayUsers.of({arm: rows[code::3] for code, arm in enumerate("abc")}, COLUMNS)
 
         yield both
@@ -188,7 +188,7 @@ def test_values_near_a_billion_keep_a_variance_of_one(spark, take_way, way):
     noise = np.random.default_rng(1).normal(size=2000)
     frame = spark.createDataFrame(pd.DataFrame({"user_id": range(2000), "arm": 0, "o_d_0": 1e9 + noise}))
     with ExitStack() as caches:
-        users, _ = users_of(UserTable(frame, ["a"], (Column(DIRECT_OUTCOME, 0),), 2000), caches)
+        users, _ = users_of(UserTable([frame], ["a"], (Column(DIRECT_OUTCOME, 0),), 2000), caches)
         assert users.moments()["a"].cov[0, 0] == pytest.approx(np.var(noise, ddof=1), rel=1e-6)
     assert passes == [way]
 

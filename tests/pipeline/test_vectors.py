@@ -51,7 +51,7 @@ def test_vectors_worked_by_hand(spark):
     )
     with ExitStack() as caches, prepared(spark, TASK, events) as log, totalled(log, TASK, None) as totals:
         cohort = enrol(read_assigned(read_assignments(spark, CONFIG, assignments), TASK, caches), log)
-        found = per_user(totals.sources, NAMES, cohort)
+        (found,) = per_user(totals.sources, NAMES, cohort)
         assert_df_equality(found, wanted, ignore_row_order=True, ignore_nullable=True)
         assert log.counts(Window()).dropped == {"duplicate": 1, "self_share": 1, "no_sender": 1, "invalid": 0}
 
