@@ -9,10 +9,12 @@ from flywheel_spark.advice import Message, Setting, Under, joined
 from flywheel_spark.checks.check import MANY_INVALID, SURPRISING, Facts, InputFacts, fail, ok, p_text, warn
 from flywheel_spark.documents.results import Check
 from flywheel_spark.errors import quoted
+from flywheel_spark.inputs import EventLog
 from flywheel_spark.pipeline.cohort import Cohort, agreed_group, agreed_team
 from flywheel_spark.pipeline.counting import deduplicates
 from flywheel_spark.pipeline.log import has_parents
-from flywheel_spark.pipeline.per_user import numbered_users, same_ids
+from flywheel_spark.pipeline.numbered import numbered_like, spelling
+from flywheel_spark.pipeline.per_user import same_ids
 from flywheel_spark.pipeline.sample import MOST_FREQUENT, ViewSample
 from flywheel_spark.pipeline.users import UserTable, users_of
 from flywheel_spark.stats import paper
@@ -108,7 +110,7 @@ def outsized_users(facts: Facts) -> Check | None:
         floor = max(share * frequent.views, 0 if are_few else _TIMES_THE_NEXT * users[-1].views, _FEWEST_VIEWS)
         for user in users[:5]:
             if user.views >= floor:
-                named = quoted([facts.log.spelt(f"{role}_id", user.id)])
+                named = quoted([spelling(facts.log.source, f"{role}_id", user.id)])
                 sentences.append(f"The {role} {named} has {user.views / frequent.views:.1%} of all views.")
     if not sentences:
         return ok("outsized_users", "No sender or receiver has an outsized share of the views.")
@@ -175,7 +177,7 @@ def repeated_views(facts: Facts) -> Check | None:
     columns, design = facts.log.source.columns, facts.design
     if "content_id" not in columns or "weight" in columns or facts.task.config.events.unique_views:
         return None
-    means = means_of(_repeats_by_group(facts.sample, facts.cohort, facts.log.numbered))
+    means = means_of(_repeats_by_group(facts.sample, facts.cohort, facts.log.source))
     for arm in design.treatments:
         comparison = design.comparison(VIEWS, arm)
         gap = contrast(paper.ratio(comparison, _REPEATS, _VIEWS), comparison, means, design.alpha)
@@ -192,11 +194,11 @@ def repeated_views(facts: Facts) -> Check | None:
     return ok("repeated_views", "No arm clearly has more views that repeat a sender, receiver and content.")
 
 
-def _repeats_by_group(sample: ViewSample, cohort: Cohort, numbered: bool) -> dict[Group, Moments]:
+def _repeats_by_group(sample: ViewSample, cohort: Cohort, source: EventLog) -> dict[Group, Moments]:
     """Over each group's sampled senders: their `views`, and the `repeats` of a receiver and content among those."""
     triples = sample.triples.groupBy(F.col("sender_id").alias("user_id"), "triple").count()
     senders = triples.groupBy("user_id").agg(F.sum("count").alias("views"), F.count("*").alias("triples"))
-    members = numbered_users(cohort.frame) if numbered else cohort.frame
+    members = numbered_like(source, cohort.frame)
     listed = F.broadcast(same_ids(senders, members)).join(members, "user_id", "inner")
     figures = F.max("views").alias("views"), F.max(F.col("views") - F.col("triples")).alias("repeats")
     table = listed.groupBy("user_id").agg(agreed_group(cohort), *agreed_team(cohort), *figures)

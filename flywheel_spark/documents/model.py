@@ -1,6 +1,7 @@
 """What all documents share."""
 
 import datetime as dt
+import io
 import json
 import math
 from typing import Annotated, Any, Literal, TypeVar
@@ -58,7 +59,12 @@ class Document(Model):
     """The window's last day, included; null where it is open."""
 
     def to_json(self) -> bytes:
-        return (json.dumps(self.model_dump(mode="json"), indent=2, allow_nan=False) + "\n").encode()
+        content = io.BytesIO()
+        # `json.dumps` would hold all the pieces at once, which take several times the room of the file.
+        for piece in json.JSONEncoder(indent=2, allow_nan=False).iterencode(self.model_dump(mode="json")):
+            content.write(piece.encode())
+        content.write(b"\n")
+        return content.getvalue()
 
     def worded_for(self: Same, call: Call | None) -> Same:
         """A copy whose advice is plain text, in the keywords of this call."""

@@ -110,7 +110,7 @@ def by_key(frame: DataFrame, key: str, rows: int) -> DataFrame:
 def slices_for(spark: SparkSession, cells: int) -> int:
     """In how many slices, one after the other, to make a groupBy's result of this size. Each reads the rows anew.
 
-    In the benchmark's full configuration on Sail, this saves a third of the memory.
+    In the benchmark's full configuration on Sail, this saves a third of the memory, for a tenth more time.
     """
     if engine_of(spark).spills_sums:
         return 1

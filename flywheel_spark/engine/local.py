@@ -37,7 +37,10 @@ _JAVA_FOR_LONG_WORK = (
     "-XX:Tier4InvocationThreshold=200000 -XX:Tier4MinInvocationThreshold=30000 -XX:Tier4CompileThreshold=400000 "
     "-XX:Tier4BackEdgeThreshold=400000 -XX:-DontCompileHugeMethods"
 )
-"""Java then optimises the code that runs for each row, however long many metrics make it, and not Spark's planner."""
+"""Java then optimises the code that runs for each row, however long many metrics make it, and not Spark's planner.
+
+With Java's own thresholds, compiling the planner took a fifth of the benchmark's CPU time.
+"""
 _JAVA_FOR_BRIEF_WORK = "-XX:TieredStopAtLevel=1"
 _BRIEF_SETTINGS = {
     "spark.sql.codegen.wholeStage": "false",

@@ -31,7 +31,7 @@ _COPY_KEY = case(
 )
 """A row that lacks its sender or content can only be a copy by its event id."""
 
-_IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id")
+USER_AND_EVENT_IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id")
 _ORIGINS = ("sender_origin", "parent_event_id", "depth")
 _DEEPEST = 1000
 _ONE_CONTENT = 'infer_origin needs it. If all shares are of one thing, as invitations are, map content_id to "". '
@@ -73,9 +73,15 @@ class EventLog(ReadTable):
     origin: str
     """The column that tells origins, or "inferred"."""
     text_users: bool
-    """Whether sender_id and receiver_id are strings."""
+    """Whether the table has sender_id and receiver_id as text."""
     parsed: bool
-    """Whether it `SourceTable.is_costly`, and its ids cannot be used as they are stored."""
+    """Whether its ids are costly to make, so that it pays to keep its rows."""
+    as_text: DataFrame | None = None
+    """Where `frame` has a hash for each text id: the same rows with the text."""
+
+    @property
+    def numbered(self) -> bool:
+        return self.as_text is not None
 
 
 def read_events(
@@ -136,7 +142,7 @@ def _has_tidy_ids(table: SourceTable, columns: frozenset[str]) -> bool:
     untidy = []
     for part in table.parts:
         reader = CellReader(table, part)
-        cells = [reader.ours(name) for name in _IDS if name in columns]
+        cells = [reader.ours(name) for name in USER_AND_EVENT_IDS if name in columns]
         tests = [reader.is_untidy(cell) for cell in cells if cell.kind == "string"]
         if tests:
             untidy.append(part.frame.where(" OR ".join(tests)).selectExpr("1 AS found"))
@@ -190,7 +196,7 @@ def _origin(table: SourceTable, columns: frozenset[str], infer: bool) -> str:
 
 def _empty_log(spark: SparkSession, config: Config, table: SourceTable) -> EventLog:
     """No partition is wanted and no file is opened, so the columns, origin and id types are stand-ins."""
-    types = dict.fromkeys(("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id"), "STRING")
+    types = dict.fromkeys((*USER_AND_EVENT_IDS, "content_id"), "STRING")
     types |= {"reshare": "BOOLEAN", "depth": "INT", "time": "BIGINT", "day": "INT", "partition": "INT"}
     types |= {f"value_{index}": "DOUBLE" for index in range(len(config.valued_metrics))}
     columns = frozenset({"sender_id", "receiver_id", "sender_origin", "event_time"})

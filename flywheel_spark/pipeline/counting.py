@@ -14,7 +14,6 @@ from flywheel_spark.inputs import EventLog, rows_changed, unchanged
 from flywheel_spark.pipeline import dedupe
 from flywheel_spark.pipeline.census import Census, RowCount, count_rows, take_census, window_counts
 from flywheel_spark.pipeline.dedupe import IdSpread, id_spread
-from flywheel_spark.pipeline.numbered import numbered_log
 from flywheel_spark.pipeline.rows import INVALID, require_valid, with_status, within
 from flywheel_spark.pipeline.sample import is_sampled
 from flywheel_spark.window import Window
@@ -40,18 +39,11 @@ class CountedRows:
     census: Census
     dense_ids: bool
     """See `IdSpread.dense`."""
-    numbered: bool
-    """Whether the ids are those of a `numbered_log`."""
 
 
 @contextmanager
 def counted(
-    source: EventLog,
-    config: Config,
-    days: Window,
-    strides: Strides,
-    earlier_copies: DataFrame | None = None,
-    numbered: bool = False,
+    source: EventLog, config: Config, days: Window, strides: Strides, earlier_copies: DataFrame | None = None
 ) -> Iterator[CountedRows]:
     """On leaving, the log must still be as it was, and what is cached is released.
 
@@ -60,9 +52,7 @@ def counted(
     spark = source.frame.sparkSession
     with unchanged(spark, source.listing, "log"), ExitStack() as caches:
         events = with_status(source.frame)
-        if numbered:
-            events = numbered_log(events)
-        if source.parsed or numbered:
+        if source.parsed:
             events = caches.enter_context(reused(events))
 
         spread = candidates = None
@@ -100,7 +90,6 @@ def counted(
             copies=copies,
             census=census,
             dense_ids=spread is not None and spread.dense,
-            numbered=numbered,
         )
         if not source.listing.complete:
             _require_same_count(events, days, census)

@@ -76,7 +76,10 @@ class PreparedLog:
     """For its columns, origin and notes. Its rows are read again only for a message."""
     row_counts: list[RowCount]
     views: DataFrame
-    """One row per view of the days that are not `stored`, with its `generation`. Filter it with `rows.counts_in`."""
+    """One row per view of the days that are not `stored`, with its `generation`. Filter it with `rows.counts_in`.
+
+    Its ids and the sample's may be hashes, so a table of users must be `numbered_like` the source before a join.
+    """
     log_sums: Sequence[LogSum]
     """Of those views."""
     sample: DataFrame
@@ -86,12 +89,6 @@ class PreparedLog:
     dense_ids: bool
     """See `IdSpread.dense`."""
     stored: StoredDays = StoredDays()
-    numbered: bool = False
-    """Whether the ids of its views and its sample are those of a `numbered_log`."""
-
-    def spelt(self, name: str, value: str) -> str:
-        """A frequent id of this column, as the log writes it."""
-        return spelling(self.source, name, value) if self.numbered else value
 
     @property
     def has_share_times(self) -> bool:
@@ -152,8 +149,7 @@ def read_history(rows: CountedRows, config: Config, days: Window, given: Any = N
     spark = rows.events.sparkSession
     source = open_log(spark, config, days, given)
     with unchanged(spark, source.listing, "log"):
-        events = with_status(source.frame)
-        yield numbered_log(events) if rows.numbered else events
+        yield with_status((numbered_log(source) if rows.source.numbered else source).frame)
 
 
 def views_of(rows: CountedRows, config: Config, history: DataFrame | None) -> tuple[DataFrame, DataFrame]:
@@ -206,8 +202,9 @@ def prepared(
         if most_rows is not None:
             first_rows = source.frame.where(within_or_undated(task.days)).limit(most_rows)
             source = replace(source, frame=first_rows, parsed=True)
-        numbered = may_number and is_worth_numbering(source, task)
-        rows = caches.enter_context(counted(source, config, task.days, strides, numbered=numbered))
+        if may_number and is_worth_numbering(source, task):
+            source = numbered_log(source)
+        rows = caches.enter_context(counted(source, config, task.days, strides))
         row_counts = rows.census.row_counts
         for window in task.windows.values():
             require_valid_rows(rows, config, window, row_counts)
@@ -235,7 +232,6 @@ def prepared(
             sample=sample,
             all_views=holds_all_views(source, history),
             dense_ids=rows.dense_ids,
-            numbered=numbered,
         )
 
 
@@ -269,7 +265,7 @@ def checked_sample(log: PreparedLog, task: Task) -> CheckedSample:
     parents_matter = task.baselines or log.source.origin == "parent_event_id"
     placeholders = []
     if parents_matter and no_parent != ():
-        placeholders = frequent.placeholders(partial(log.spelt, "parent_event_id"))
+        placeholders = frequent.placeholders(partial(spelling, log.source, "parent_event_id"))
     if placeholders and no_parent is None:
         raise InputError(
             Message(

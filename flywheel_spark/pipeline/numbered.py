@@ -3,16 +3,19 @@
 Two ids with one hash are taken for one. Among n ids, n² / 2⁶⁵ pairs are expected to be such.
 """
 
+from dataclasses import replace
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from flywheel_spark.inputs import EventLog
+from flywheel_spark.inputs.events import USER_AND_EVENT_IDS
 from flywheel_spark.pipeline.census import odd_sender
+from flywheel_spark.pipeline.per_user import numbered_users
 from flywheel_spark.pipeline.rows import hashed_id
 from flywheel_spark.pipeline.task import Task
 
 _FEWEST_BYTES = 2**26
-_IDS = ("sender_id", "receiver_id", "event_id", "parent_event_id", "content_id")
 
 
 def is_worth_numbering(source: EventLog, task: Task) -> bool:
@@ -24,15 +27,22 @@ def is_worth_numbering(source: EventLog, task: Task) -> bool:
     return sum(file.size for files in source.listing.files.values() for file in files) >= _FEWEST_BYTES
 
 
-def numbered_log(events: DataFrame) -> DataFrame:
-    """The events with a hash for each text id, and with the `odd_sender` that only the text can tell."""
-    hashes = {name: hashed_id(name) for name, kind in events.dtypes if name in _IDS and kind == "string"}
-    return events.withColumn("odd_sender", odd_sender(events)).withColumns(hashes)
+def numbered_log(source: EventLog) -> EventLog:
+    """The log with a hash for each text id, and with the `odd_sender` that only the text can tell."""
+    events, kinds = source.frame, dict(source.frame.dtypes)
+    hashes = {name: hashed_id(name) for name in (*USER_AND_EVENT_IDS, "content_id") if kinds[name] == "string"}
+    frame = events.withColumn("odd_sender", odd_sender(events)).withColumns(hashes)
+    return replace(source, frame=frame, parsed=True, as_text=events)
 
 
-def spelling(source: EventLog, name: str, number: str) -> str:
-    """For a message: the text behind a frequent id of this column. The search ends at its first row."""
-    if dict(source.frame.dtypes)[name] != "string":
-        return number
-    rows = source.frame.where(hashed_id(name) == F.lit(int(number))).select(name).limit(1).collect()
-    return rows[0][0] if rows else number
+def numbered_like(source: EventLog, users: DataFrame) -> DataFrame:
+    """A table of users, ready to be joined with the rows of this log."""
+    return numbered_users(users) if source.numbered else users
+
+
+def spelling(source: EventLog, name: str, value: str) -> str:
+    """For a message: a frequent id of this column, as the table has it. The search ends at its first row."""
+    if source.as_text is None or dict(source.as_text.dtypes)[name] != "string":
+        return value
+    rows = source.as_text.where(hashed_id(name) == F.lit(int(value))).select(name).limit(1).collect()
+    return rows[0][0] if rows else value

@@ -75,7 +75,7 @@ def totalled(
             if depths == "derived" and period != PRE:
                 reshares = _reshares(log).where(counts_in(window))
                 sources += caches.enter_context(deep_sources(reshares, period, log.dense_ids))
-        timed = [replace(source, timing=timing, numbered=log.numbered) for source in sources]
+        timed = [replace(source, timing=timing, numbered=log.source.numbered) for source in sources]
         of_tables = [source for table in tables for source in table.sources]
         yield Totals(log, windows, depths, [*timed, *log.stored.sources, *of_tables], tables)
 

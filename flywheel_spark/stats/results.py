@@ -23,6 +23,10 @@ class LiftRow(Row):
     test: LiftTest | None
 
 
+_FIELDS = set(LiftRow.model_fields)
+"""All rows share this set of their given fields. Each would otherwise have its own, which is larger than its values."""
+
+
 def overall_rows(evidence: Evidence) -> list[Row]:
     return _corrected(rows_of(evidence, evidence.design.metrics))
 
@@ -58,7 +62,8 @@ def rows_of(
 def row_of(estimate: Estimate, design: Design, **key: str | bool | None) -> Row:
     """The estimate with its sequential figures. `key` has the metric, estimator, arm, segment and headline."""
     empty = dict.fromkeys(LiftRow.model_fields)
-    return LiftRow.model_validate(empty | vars(estimate) | _sequential(estimate, design) | key)
+    row = LiftRow.model_validate(empty | vars(estimate) | _sequential(estimate, design) | key)
+    return LiftRow.model_construct(_FIELDS, **vars(row))
 
 
 def without_metrics(rows: Sequence[Row], design: Design, positions: Collection[int]) -> list[Row]:

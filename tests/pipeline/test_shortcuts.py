@@ -9,13 +9,27 @@ import pytest
 
 import flywheel_spark
 from flywheel_spark.config import Config
+from flywheel_spark.engine import frames
+from flywheel_spark.engine.engines import engine_of
 from flywheel_spark.inputs import cells, read_events
-from flywheel_spark.pipeline import counting, numbered
+from flywheel_spark.pipeline import numbered, per_user
+from flywheel_spark.pipeline.census import odd_sender
 from flywheel_spark.pipeline.dedupe import bitmaps, in_bitmaps, maybe_repeated
 from flywheel_spark.pipeline.log import prepared
 from flywheel_spark.pipeline.task import Task
 from flywheel_spark.window import Window
-from tests.support import START, assert_same, check, deep_log, enrolled_late, numbers, orders_of, random_log
+from tests.daily.conftest import Project, name
+from tests.support import (
+    START,
+    assert_same,
+    check,
+    deep_log,
+    enrolled_late,
+    numbers,
+    orders_of,
+    random_log,
+    write_project,
+)
 
 
 @pytest.mark.core
@@ -129,7 +143,7 @@ def both_ways(spark, monkeypatch, tmp_path):
     def analysed(events, assignments, **options):
         events.to_parquet(tmp_path / "log.parquet")
         found, logs = [], []
-        monkeypatch.setattr(counting, "numbered_log", lambda rows: logs.append(rows) or numbered.numbered_log(rows))
+        monkeypatch.setattr(numbered, "odd_sender", lambda rows: logs.append(rows) or odd_sender(rows))
         for fewest in (0, 2**40):
             monkeypatch.setattr(numbered, "_FEWEST_BYTES", fewest)
             result = flywheel_spark.analyze(str(tmp_path / "log.parquet"), assignments, **options)
@@ -188,3 +202,55 @@ def test_a_placeholder_among_numbered_parents_is_named(both_ways):
     events = as_text(events, *IDS).drop(columns=["sender_origin", "depth"], errors="ignore")
     with pytest.raises(flywheel_spark.InputError, match="parent_event_id 'ROOT'"):
         both_ways(events.fillna({"parent_event_id": "ROOT"}), as_text(assignments, "user_id"))
+
+
+@pytest.fixture
+def slice_tables(spark, monkeypatch):
+    """From its call on, even small tables are summed in slices. It gives the list of how many each table had."""
+    if engine_of(spark).spills_sums:
+        pytest.skip("This engine needs no slices.")
+
+    def start():
+        counts = []
+        monkeypatch.setattr(frames, "_CELLS_PER_SLICE", 1)
+        monkeypatch.setattr(frames, "_MOST_SLICES", 3)
+        monkeypatch.setattr(per_user, "sliced", lambda *given: counts.append(given[-1]) or frames.sliced(*given))
+        return counts
+
+    return start
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys", [{}, {"metrics": {"watch_time": "watch_seconds"}, "cap": 0.95, "segments": ["country"]}]
+)
+def test_slices_give_the_same_result_on_the_driver_and_on_the_executors(slice_tables, monkeypatch, keys):
+    events, assignments = deep_log(arms=("control", "treatment", "holdout"))
+    assignments = as_text(enrolled_late(assignments), "user_id")
+    assignments = pd.concat([assignments, assignments[:20].assign(arm="control")])
+    events = as_text(events, "sender_id", "receiver_id")
+
+    def analysed():
+        found = flywheel_spark.analyze(events, assignments, start=str(START.date()), trend=False, **keys).to_dict()
+        return numbers(found) | {"over_time": found["over_time"], "arms": found["arms"]}
+
+    whole = analysed()
+    counts = slice_tables()
+    assert_same(analysed(), whole)
+    monkeypatch.setenv("FLYWHEEL_DRIVER_CELLS", "2000")
+    monkeypatch.setattr("flywheel_spark.pipeline.users.MOST_VECTORS", 10)
+    assert_same(analysed(), whole)
+    assert counts == [3, 3]
+
+
+@pytest.mark.slow
+def test_state_that_was_summed_in_slices_is_built_on_like_any_other(slice_tables, tmp_path, monkeypatch):
+    project = Project(tmp_path)
+    write_project(tmp_path, *random_log(roots=2000, days=7), f"start = {name(1)}\npre_period_days = 1")
+    assert project.daily(name(4)) == 0
+    counts = slice_tables()
+    assert project.daily(name(5)) == 0
+    assert counts == [3, 3]
+    monkeypatch.setattr(frames, "_MOST_SLICES", 1)
+    assert project.daily(name(6)) == 0
+    project.assert_as_from_scratch(name(6))
