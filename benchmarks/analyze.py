@@ -130,8 +130,9 @@ def growth(log: Log) -> list[Comparison]:
 def at_the_limits(log: Log) -> list[Comparison]:
     """For their memory, on a hundredth of the full configuration's log."""
     base = _in_full("sail", _smaller(log, 100), metrics=MAX_METRICS)
-    cases = replace(base, countries=MAX_SEGMENT_VALUES), replace(base, arms=MAX_ARMS, countries=1)
-    return [(case, base, "within 2 GB") for case in cases]
+    most_values = replace(base, countries=MAX_SEGMENT_VALUES)
+    most_arms = replace(_in_full("sail", _smaller(log, 100)), arms=MAX_ARMS, countries=1)
+    return [(case, base, "within 2 GB") for case in (most_values, most_arms)]
 
 
 def with_depths(log: Log) -> list[Comparison]:
@@ -180,7 +181,6 @@ def shortcuts(log: Log) -> list[Comparison]:
         ("by_key", Case("sail", log)),
         ("bitmaps", Case("sail", log)),
         ("heaps", _in_full("sail", log)),
-        ("slices", _in_full("sail", log)),
         ("packed", _in_full("spark", log)),
         ("numbered", _with_uuids("sail", log)),
         ("numbered", _with_uuids("spark", log)),
@@ -190,7 +190,9 @@ def shortcuts(log: Log) -> list[Comparison]:
         ("checkpoint", Case("auto", _in_small_files(log))),
         ("checkpoint", Case("sail", _YEAR)),
     ]
-    return [(replace(case, without=name), case, _WORTH_IT) for name, case in cases]
+    quicker = [(replace(case, without=name), case, _WORTH_IT) for name, case in cases]
+    in_slices = _in_full("sail", log)
+    return [*quicker, (replace(in_slices, without="slices"), in_slices, f"{_WORTH_IT} in memory")]
 
 
 GROUPS = {

@@ -55,8 +55,8 @@ class Project:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=5_000_000)
-    parser.add_argument("--users", type=int, default=500_000)
+    parser.add_argument("--events", type=int, default=10_000_000)
+    parser.add_argument("--users", type=int, default=1_000_000)
     parser.add_argument("--engine", choices=("spark", "sail"), default="sail")
     parser.add_argument("--share", type=float, default=0.2, help="of the users, in each experiment")
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"), help="where the logs are kept")

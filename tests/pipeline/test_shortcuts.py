@@ -244,9 +244,13 @@ def test_slices_give_the_same_result_on_the_driver_and_on_the_executors(slice_ta
 
 
 @pytest.mark.slow
-def test_state_that_was_summed_in_slices_is_built_on_like_any_other(slice_tables, tmp_path, monkeypatch):
+@pytest.mark.parametrize("text", [False, True])
+def test_state_that_was_summed_in_slices_is_built_on_like_any_other(slice_tables, tmp_path, monkeypatch, text):
     project = Project(tmp_path)
-    write_project(tmp_path, *random_log(roots=2000, days=7), f"start = {name(1)}\npre_period_days = 1")
+    events, assignments = random_log(roots=2000, days=7)
+    if text:
+        events, assignments = as_text(events, *IDS), as_text(assignments, "user_id")
+    write_project(tmp_path, events, assignments, f"start = {name(1)}\npre_period_days = 1")
     assert project.daily(name(4)) == 0
     counts = slice_tables()
     assert project.daily(name(5)) == 0
