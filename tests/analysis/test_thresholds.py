@@ -89,7 +89,7 @@ def test_views_that_share_an_event_id(rows, status):
 def test_outsized_users(role, views, twentieth, status):
     others = [Some(id=str(user), views=twentieth) for user in range(20)]
     top = {"senders": others, "receivers": others, f"{role}s": [Some(id="bot", views=views), *others[1:]]}
-    log = Some(spelt=lambda _, user: user)
+    log = Some(source=Some(as_text=None))
     found = outsized_users(Some(log=log, sample=Some(frequent=Some(views=10_000, **top))))
     assert_finds(found, status, f"The {role} 'bot' has {views / 10_000:.1%}" if status == "warn" else "No sender")
 
